@@ -1,0 +1,81 @@
+"""Vector arithmetic on pytrees."""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+Tree = Any
+
+# Accelerators multiply in low precision unless told otherwise, which ruins Gram matrices.
+matmul = functools.partial(jnp.matmul, precision="highest")
+einsum = functools.partial(jnp.einsum, precision="highest")
+
+
+def add(a: Tree, factor: ArrayLike, b: Tree) -> Tree:
+    """Returns a + factor b."""
+    return jax.tree.map(lambda x, y: x + factor * y, a, b)
+
+
+def subtract(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(operator.sub, a, b)
+
+
+def scale(factor: ArrayLike, a: Tree) -> Tree:
+    return jax.tree.map(lambda x: factor * x, a)
+
+
+def total(a: Tree) -> Array:
+    """Adds the leaves, which all have one shape."""
+    return functools.reduce(operator.add, jax.tree.leaves(a))
+
+
+def dot(a: Tree, b: Tree) -> Array:
+    return total(jax.tree.map(lambda x, y: jnp.sum(x * y), a, b))
+
+
+def select(condition: ArrayLike, a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def zeros_like(a: Tree) -> Tree:
+    return jax.tree.map(jnp.zeros_like, a)
+
+
+def cast(a: Tree, dtype: Any) -> Tree:
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype), a)
+
+
+def cast_like(a: Tree, like: Tree) -> Tree:
+    return jax.tree.map(lambda x, y: jnp.asarray(x, jnp.result_type(y)), a, like)
+
+
+def take(a: Tree, index: Any) -> Tree:
+    """Indexes the leading axis of every leaf."""
+    return jax.tree.map(lambda x: x[index], a)
+
+
+def size(a: Tree) -> int:
+    return sum(jnp.size(leaf) for leaf in jax.tree.leaves(a))
+
+
+def all_finite(a: Tree) -> Array:
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(a)]))
+
+
+def working_dtype(params: Tree) -> Any:
+    """The dtype in which steps are computed: the widest in `params`, at least float32."""
+    dtypes = {jnp.result_type(leaf) for leaf in jax.tree.leaves(params)}
+    if not dtypes:
+        raise ValueError("The parameters hold no arrays.")
+    for dtype in dtypes:
+        if not jnp.issubdtype(dtype, jnp.floating):
+            raise TypeError(
+                f"Parameters must be real floating-point arrays, got {dtype}. Convert integers "
+                "to floats, and store a complex array as its real and imaginary parts."
+            )
+    return jnp.float64 if jnp.dtype("float64") in dtypes else jnp.float32

@@ -1,0 +1,43 @@
+"""Hints to XLA's CPU compiler. They change the speed and, by rounding alone, the results."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+
+def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """On a CPU, compiles `function`, loops included, to one piece of machine code.
+
+    XLA otherwise dispatches each small operation of a loop body by itself, which costs several
+    times the arithmetic. Its emitter for whole loops knows no sort, scatter or library call, so
+    this is for the package's own loops and never for a user's function.
+    """
+    jitted = jax.jit(function)
+
+    def hinted(*args: Any) -> Any:
+        results = jitted(*args)
+        # The hint goes to the call that produced this value, and not to the operations inside.
+        leaves, structure = jax.tree.flatten(results)
+        leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+        return structure.unflatten(leaves)
+
+    @functools.wraps(function)
+    def dispatch(*args: Any) -> Any:
+        return jax.lax.platform_dependent(*args, cpu=hinted, default=jitted)
+
+    return dispatch
+
+
+@functools.cache
+def single_kernel_options() -> dict[str, Any]:
+    """Compiler options for a program whose sums and matrix products are in a `single_kernel`.
+
+    They keep XLA from handing those to a library, which a single kernel cannot call.
+    """
+    return {
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    }

@@ -1,0 +1,159 @@
+"""The Jacobian J of a minibatch's residuals, with one row per residual."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+from jax import Array
+
+from smodjax import _trees
+from smodjax._trees import Tree, matmul
+
+
+class ImplicitGram(NamedTuple):
+    """Stands for a J J^T too large to form: its diagonal D, and c with J J^T <= c D."""
+
+    squared_norms: Array
+    bound: float
+
+    def diagonal(self) -> Array:
+        return self.squared_norms
+
+
+class Jacobian(Protocol):
+    """All that a step needs of J."""
+
+    def apply(self, vector: Tree) -> Array:
+        """J vector."""
+
+    def pull_back(self, weights: Array) -> Tree:
+        """J^T weights."""
+
+    def gram(self) -> Array | ImplicitGram:
+        """J J^T."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _DenseBlock:
+    rows: Array
+
+    def apply(self, leaf: Array) -> Array:
+        return matmul(self.rows.reshape(len(self.rows), -1), jnp.ravel(leaf))
+
+    def pull_back(self, weights: Array) -> Array:
+        return jnp.tensordot(weights, self.rows, 1, precision="highest")
+
+    def gram(self) -> Array:
+        rows = self.rows.reshape(len(self.rows), -1)
+        return matmul(rows, rows.T)
+
+    def dense(self) -> Array:
+        return self.rows
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _OuterBlock:
+    """Rows that are outer products, as for the weights of a dense layer."""
+
+    left: Array
+    right: Array
+
+    def apply(self, leaf: Array) -> Array:
+        return jnp.sum(matmul(self.left, leaf) * self.right, axis=1)
+
+    def pull_back(self, weights: Array) -> Array:
+        return matmul(self.left.T, weights[:, None] * self.right)
+
+    def gram(self) -> Array:
+        return matmul(self.left, self.left.T) * matmul(self.right, self.right.T)
+
+    def dense(self) -> Array:
+        return self.left[:, :, None] * self.right[:, None, :]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TreeJacobian:
+    """J for any inner, stored as one block of columns per leaf of the parameters."""
+
+    blocks: tuple[_DenseBlock | _OuterBlock, ...]
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+    def apply(self, vector: Tree) -> Array:
+        leaves = self.structure.flatten_up_to(vector)
+        return _trees.total([b.apply(leaf) for b, leaf in zip(self.blocks, leaves, strict=True)])
+
+    def pull_back(self, weights: Array) -> Tree:
+        return self.structure.unflatten([block.pull_back(weights) for block in self.blocks])
+
+    def gram(self) -> Array:
+        return _trees.total([block.gram() for block in self.blocks])
+
+    def dense(self) -> Tree:
+        """J as a pytree like the parameters, each leaf with a leading axis of rows."""
+        return self.structure.unflatten([block.dense() for block in self.blocks])
+
+
+def _outer_factors(variable: Any, producers: dict[Any, Any]) -> list[Any] | None:
+    """The two vectors whose outer product a jaxpr's matrix `variable` is, if it is one."""
+    equation = producers.get(variable) if isinstance(variable, jax.extend.core.Var) else None
+    if equation is None or variable.aval.ndim != 2:
+        return None
+    if equation.primitive.name == "transpose":
+        factors = _outer_factors(equation.invars[0], producers)
+        return factors and [factors[axis] for axis in equation.params["permutation"]]
+    if equation.primitive.name == "dot_general":
+        (contracted, _), (batched, _) = equation.params["dimension_numbers"]
+        left, right = (operand.aval for operand in equation.invars)
+        vectors = left.ndim == right.ndim == len(contracted) + 1
+        if vectors and not batched and (left.size, right.size) == variable.aval.shape:
+            return list(equation.invars)
+    return None
+
+
+def differentiate(
+    residuals_fn: Callable[[Tree, Tree], Array], params: Tree, batch: Tree
+) -> tuple[Array, TreeJacobian]:
+    """The residuals of a batch and their Jacobian, in the working dtype.
+
+    Where the backward pass ends in an outer product, as it does for a dense layer, the two factors
+    are kept and the product is never formed. Such a layer then costs its width per row, not its
+    size. The factors are found by reading the jaxpr of one row's backward pass.
+    """
+
+    def backward(params: Tree, sample: Tree, cotangent: Array) -> list[Array]:
+        residuals, pull_back = jax.vjp(lambda x: residuals_fn(x, sample), params)
+        return [residuals, *jax.tree.leaves(pull_back(cotangent))]
+
+    sample = _trees.take(batch, 0)
+    shape = jax.eval_shape(residuals_fn, params, sample)
+    traced = jax.make_jaxpr(backward)(params, sample, shape)
+    jaxpr = traced.jaxpr
+    producers = {variable: equation for equation in jaxpr.eqns for variable in equation.outvars}
+    groups = [_outer_factors(variable, producers) or [variable] for variable in jaxpr.outvars[1:]]
+    factored = jaxpr.replace(
+        outvars=[jaxpr.outvars[0], *(variable for group in groups for variable in group)],
+        debug_info=jaxpr.debug_info._replace(result_paths=None),
+    )
+
+    def row(sample: Tree, cotangent: Array) -> list[Array]:
+        arguments = jax.tree.leaves((params, sample, cotangent))
+        return jax.core.eval_jaxpr(factored, traced.consts, *arguments)
+
+    basis = jnp.eye(shape.size, dtype=shape.dtype)
+    outputs = jax.vmap(jax.vmap(row, (None, 0)), (0, None))(batch, basis)
+    residuals, *parts = _trees.cast(outputs, _trees.working_dtype(params))
+    count = len(residuals) * shape.size
+    rows = (part.reshape(count, *part.shape[2:]) for part in parts)
+    blocks = tuple(
+        _DenseBlock(next(rows))
+        if len(group) == 1
+        else _OuterBlock(next(rows).reshape(count, -1), next(rows).reshape(count, -1))
+        for group in groups
+    )
+    return residuals[:, 0], TreeJacobian(blocks, jax.tree.structure(params))

@@ -1,0 +1,149 @@
+"""Convex outer losses h, applied to the residuals r = inner(x, sample).
+
+A sample with several residuals costs the sum of h over them. `softmax_cross_entropy` alone
+couples the residuals of a sample.
+"""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smodjax import _checks
+
+__all__ = [
+    "absolute",
+    "hinge",
+    "huber",
+    "logistic",
+    "quantile",
+    "softmax_cross_entropy",
+    "squared",
+]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class BoxLoss:
+    """h(r) = max over lower <= u <= upper of u r - curvature u^2 / 2, with curvature 0 or 1."""
+
+    lower: float | Array
+    upper: float | Array
+    curvature: float = dataclasses.field(default=0.0, metadata={"static": True})
+    bounded: bool = dataclasses.field(default=True, metadata={"static": True})
+    is_absolute: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def __call__(self, residuals: Array) -> Array:
+        """The loss of each residual."""
+        if self.curvature:
+            duals = self.slope(residuals)
+            return duals * (residuals - duals / 2)
+        lower, upper = self.bounds(residuals)
+        return jnp.maximum(upper * residuals, lower * residuals)
+
+    def bounds(self, residuals: Array) -> tuple[Array, Array]:
+        dtype = jnp.result_type(residuals, float)
+        return jnp.asarray(self.lower, dtype), jnp.asarray(self.upper, dtype)
+
+    def slope(self, residuals: Array) -> Array:
+        """The maximizing u, which is a subgradient. At a kink, the middle one."""
+        lower, upper = self.bounds(residuals)
+        if self.curvature:
+            return jnp.clip(residuals, lower, upper)
+        return (upper + lower) / 2 + (upper - lower) / 2 * jnp.sign(residuals)
+
+    def fenchel_gap(self, residuals: Array, duals: Array) -> Array:
+        """h(r) + h*(u) - u r for each residual, in a form that does not cancel."""
+        best = self.slope(residuals)
+        return (best - duals) * (residuals - self.curvature * (best + duals) / 2)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LogisticLoss:
+    """h(r) = log(1 + exp(r))."""
+
+    def __call__(self, residuals: Array) -> Array:
+        return jax.nn.softplus(residuals)
+
+    def slope(self, residuals: Array) -> Array:
+        return jax.nn.sigmoid(residuals)
+
+    def hessian_factor(self, residuals: Array) -> Array:
+        """For each sample, a matrix L whose L L^T is the Hessian."""
+        root = jnp.sqrt(jax.nn.sigmoid(residuals) * jax.nn.sigmoid(-residuals))
+        return jax.vmap(jnp.diag)(root)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SoftmaxLoss:
+    """h(r) = log sum_j exp(r_j), over the last axis."""
+
+    def __call__(self, residuals: Array) -> Array:
+        if residuals.shape[-1] < 2:
+            raise ValueError(
+                "softmax_cross_entropy needs an inner that returns logits - logits[label], one "
+                "entry per class. For a single score use logistic."
+            )
+        # log1p keeps the digits of a small loss, where one term of the sum is 1.
+        shift = jax.lax.stop_gradient(jnp.max(residuals, axis=-1, keepdims=True))
+        largest = jax.nn.one_hot(jnp.argmax(residuals, axis=-1), residuals.shape[-1], dtype=bool)
+        terms = jnp.where(largest, jnp.expm1(residuals - shift), jnp.exp(residuals - shift))
+        return shift[..., 0] + jnp.log1p(jnp.sum(terms, axis=-1))
+
+    def slope(self, residuals: Array) -> Array:
+        return jax.nn.softmax(residuals)
+
+    def hessian_factor(self, residuals: Array) -> Array:
+        """For each sample, a matrix L whose L L^T is the Hessian diag(p) - p p^T."""
+        p = self.slope(residuals)
+        return jax.vmap(jnp.diag)(jnp.sqrt(p)) - p[:, :, None] * jnp.sqrt(p)[:, None, :]
+
+
+SmoothLoss = LogisticLoss | SoftmaxLoss
+Loss = BoxLoss | SmoothLoss
+
+
+def mean_loss(outer: Loss, residuals: Array) -> Array:
+    """The mean over samples, for residuals of shape (samples, residuals per sample)."""
+    return jnp.sum(outer(residuals)) / len(residuals)
+
+
+def absolute() -> BoxLoss:
+    """|r|."""
+    return BoxLoss(-1.0, 1.0, is_absolute=True)
+
+
+def hinge() -> BoxLoss:
+    """max(r, 0). For a label y of -1 or 1, let `inner` return 1 - y score."""
+    return BoxLoss(0.0, 1.0)
+
+
+def quantile(q: float | Array) -> BoxLoss:
+    """max(q r, (q - 1) r). To fit the q-quantile, let `inner` return target - prediction."""
+    _checks.require("q", q, lambda x: (x >= 0) & (x <= 1), "in [0, 1]")
+    return BoxLoss(q - 1.0, q * 1.0)
+
+
+def huber(delta: float | Array = 1.0) -> BoxLoss:
+    """r^2 / 2 where |r| <= delta and delta (|r| - delta / 2) beyond, as in optax."""
+    _checks.positive("delta", delta)
+    return BoxLoss(-1.0 * delta, 1.0 * delta, curvature=1.0)
+
+
+def squared() -> BoxLoss:
+    """r^2 / 2, as `optax.l2_loss`."""
+    return BoxLoss(-math.inf, math.inf, curvature=1.0, bounded=False)
+
+
+def logistic() -> LogisticLoss:
+    """log(1 + exp(r)). For a label y of -1 or 1, let `inner` return -y score."""
+    return LogisticLoss()
+
+
+def softmax_cross_entropy() -> SoftmaxLoss:
+    """log sum_j exp(r_j). Let `inner` return logits - logits[label]."""
+    return SoftmaxLoss()

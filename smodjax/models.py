@@ -1,0 +1,150 @@
+"""Models of a minibatch's loss."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smodjax import _checks, _trees, losses
+from smodjax._trees import Tree
+from smodjax.jacobians import ImplicitGram, Jacobian, differentiate
+from smodjax.losses import Loss, mean_loss
+from smodjax.objective import Composite, LinkedInner, has_closed_prox
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LinearizedModel:
+    """The prox-linear model: x -> mean of outer(residuals + J (x - anchor)).
+
+    Attributes:
+      anchor: the point at which inner was linearized.
+      residuals: inner at the anchor, with shape (samples, residuals per sample).
+      jacobian: J, with one row per residual. It has `apply(v)`, `pull_back(u)`, `gram()` and
+        `dense()`.
+      outer: the outer loss.
+    """
+
+    anchor: Tree
+    residuals: Array
+    jacobian: Jacobian
+    outer: Loss
+
+    def __call__(self, params: Tree) -> Array:
+        return mean_loss(self.outer, self.residuals_at(params))
+
+    @property
+    def batch_size(self) -> int:
+        return len(self.residuals)
+
+    def residuals_at(self, params: Tree) -> Array:
+        change = self.jacobian.apply(_trees.subtract(params, self.anchor))
+        return self.residuals + change.reshape(self.residuals.shape)
+
+    def gram(self) -> Array | ImplicitGram:
+        """J J^T."""
+        return self.jacobian.gram()
+
+    def pull_back(self, duals: Array) -> Tree:
+        """J^T duals."""
+        return self.jacobian.pull_back(jnp.ravel(duals))
+
+
+def linearize(objective: Composite, anchor: Tree, batch: Tree) -> LinearizedModel:
+    """Builds the prox-linear model of `objective` on `batch` at `anchor`."""
+    _checks.sample_count(batch)
+    dtype = _trees.working_dtype(anchor)
+    if hasattr(objective.inner, "differentiate"):  # an inner that knows a cheaper form of J
+        residuals, jacobian = objective.inner.differentiate(anchor, batch)
+    else:
+        residuals, jacobian = differentiate(objective.sample_residuals, anchor, batch)
+    return LinearizedModel(_trees.cast(anchor, dtype), residuals, jacobian, objective.outer)
+
+
+def truncate(
+    loss: Composite | Callable[[Tree, Tree], Array], lower_bound: float | Array
+) -> Composite:
+    """The objective whose prox-linear model is the truncated model of each sample's loss."""
+
+    def excess(params: Tree, sample: Tree) -> Array:
+        if isinstance(loss, Composite):
+            return jnp.sum(loss.outer(loss.sample_residuals(params, sample))) - lower_bound
+        return jnp.sum(loss(params, sample)) - lower_bound
+
+    return Composite(losses.hinge(), excess)
+
+
+class Minibatch(Protocol):
+    """A minibatch's loss, as the methods see it.
+
+    Points are offsets from the current iterate, so that a small step keeps its digits. How they
+    are represented is up to the implementation, as long as they add and scale as pytrees.
+    """
+
+    @property
+    def outer(self) -> Loss: ...
+
+    @property
+    def iterate(self) -> Tree:
+        """The current iterate, as a vector that a Jacobian can be applied to."""
+
+    def residuals(self, point: Tree) -> Array: ...
+
+    def linearize(self, point: Tree) -> LinearizedModel: ...
+
+    def subgradient(self, point: Tree) -> Tree: ...
+
+    def squared_norm(self, vector: Tree) -> Array: ...
+
+    def closed_prox(self, centre: Tree, learning_rate: Array) -> Tree | None:
+        """The exact proximal point step where a closed form is known, else None."""
+
+
+@dataclasses.dataclass(frozen=True)
+class TreeMinibatch:
+    """The general `Minibatch`: points are pytrees like the parameters."""
+
+    objective: Composite
+    params: Tree
+    batch: Tree
+
+    @property
+    def outer(self) -> Loss:
+        return self.objective.outer
+
+    @property
+    def iterate(self) -> Tree:
+        return self._working(self.params)
+
+    def residuals(self, point: Tree) -> Array:
+        return self._working(self.objective.residuals(self._params_at(point), self.batch))
+
+    def linearize(self, point: Tree) -> LinearizedModel:
+        model = linearize(self.objective, self._params_at(point), self.batch)
+        return dataclasses.replace(model, anchor=point)
+
+    def subgradient(self, point: Tree) -> Tree:
+        residuals, pull_back = jax.vjp(self.residuals, point)
+        return pull_back(self.outer.slope(residuals) / len(residuals))[0]
+
+    def squared_norm(self, vector: Tree) -> Array:
+        return _trees.dot(vector, vector)
+
+    def closed_prox(self, centre: Tree, learning_rate: Array) -> Tree | None:
+        if _checks.sample_count(self.batch) > 1 or not has_closed_prox(self.objective):
+            return None
+        inner, sample = self.objective.inner, self._working(_trees.take(self.batch, 0))
+        assert isinstance(inner, LinkedInner)
+        rows = inner.rows(sample)
+        features = inner.features(_trees.add(self.iterate, 1, centre), sample)
+        weights = inner.prox_weights(features, inner.features(rows, sample), sample, learning_rate)
+        return jax.tree.map(lambda c, weight, row: c + weight * row, centre, weights, rows)
+
+    def _working(self, tree: Tree) -> Tree:
+        return _trees.cast(tree, _trees.working_dtype(self.params))
+
+    def _params_at(self, point: Tree) -> Tree:
+        return _trees.cast_like(_trees.add(self.iterate, 1, point), self.params)

@@ -1,0 +1,146 @@
+"""Convex regularizers and constraints, which the optimizers put inside each subproblem.
+
+Weights and bounds are numbers, arrays that broadcast against every leaf, or pytrees shaped like
+the parameters: `l1({"w": 0.1, "intercept": 0.0})` leaves the intercept alone.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from smodjax import _checks, _trees
+from smodjax._trees import Tree
+
+__all__ = ["ball", "box", "custom", "elastic_net", "l1", "l2_squared", "nonnegative", "simplex"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Regularizer:
+    """A convex function g, known by its value and its proximal map."""
+
+    value_fn: Callable[..., ArrayLike] | None = dataclasses.field(metadata={"static": True})
+    prox_fn: Callable[..., Tree] = dataclasses.field(metadata={"static": True})
+    settings: tuple[Any, ...] = ()
+
+    def value(self, params: Tree) -> Array:
+        """g(params) at a feasible point, so 0 for a constraint."""
+        value = 0.0 if self.value_fn is None else self.value_fn(params, *self.settings)
+        return jnp.asarray(value, _trees.working_dtype(params))
+
+    def prox(self, params: Tree, step: ArrayLike) -> Tree:
+        """argmin over x of g(x) + |x - params|^2 / (2 step)."""
+        return _trees.cast_like(self.prox_fn(params, step, *self.settings), params)
+
+
+def _leafwise(function: Callable[..., Array], params: Tree, *settings: Tree) -> Tree:
+    def apply(x: Array, *values: ArrayLike) -> Array:
+        return function(x, *(jnp.broadcast_to(jnp.asarray(v, x.dtype), x.shape) for v in values))
+
+    params = jax.tree.map(jnp.asarray, params)
+    return jax.tree.map(apply, params, *(jax.tree.broadcast(tree, params) for tree in settings))
+
+
+def _elastic_value(params: Tree, *weights: Tree) -> Array:
+    def value(x: Array, l1: Array, l2: Array) -> Array:
+        return jnp.sum(l1 * jnp.abs(x) + l2 * x**2 / 2)
+
+    return _trees.total(_leafwise(value, params, *weights))
+
+
+def _elastic_prox(params: Tree, step: Array, *weights: Tree) -> Tree:
+    def shrink(x: Array, l1: Array, l2: Array) -> Array:
+        return jnp.where(jnp.abs(x) < step * l1, 0, x - step * l1 * jnp.sign(x)) / (1 + step * l2)
+
+    return _leafwise(shrink, params, *weights)
+
+
+def _box_prox(params: Tree, _: Array, lower: Tree, upper: Tree) -> Tree:
+    return _leafwise(optax.projections.projection_box, params, lower, upper)
+
+
+def _ball_prox(params: Tree, _: Array, radius: Array) -> Tree:
+    # optax's projection has no derivative at the origin, and the steps differentiate the prox.
+    squared_norm = _trees.dot(params, params)
+    radius = jnp.asarray(radius, squared_norm.dtype)
+    outside = squared_norm > radius**2
+    shrink = radius / jnp.sqrt(jnp.where(outside, squared_norm, 1))
+    return _trees.scale(jnp.where(outside, shrink, 1), params)
+
+
+def _simplex_prox(params: Tree, _: Array, total: Array) -> Tree:
+    # The projection ignores a common shift. Removing it keeps the sum exact for far points.
+    top = jnp.max(jnp.stack([jnp.max(leaf) for leaf in jax.tree.leaves(params)]))
+    shifted = jax.tree.map(lambda x: x - jax.lax.stop_gradient(top), params)
+    with jax.numpy_dtype_promotion("standard"):
+        return optax.projections.projection_simplex(shifted, jnp.asarray(total, top.dtype))
+
+
+def elastic_net(l1_weight: Tree, l2_weight: Tree) -> Regularizer:
+    """l1_weight |x|_1 + l2_weight |x|^2 / 2."""
+    _checks.nonnegative("The l1 weight", l1_weight)
+    _checks.nonnegative("The l2 weight", l2_weight)
+    return Regularizer(_elastic_value, _elastic_prox, (l1_weight, l2_weight))
+
+
+def l1(weight: Tree) -> Regularizer:
+    """weight |x|_1."""
+    return elastic_net(weight, 0.0)
+
+
+def l2_squared(weight: Tree) -> Regularizer:
+    """weight |x|^2 / 2, whose gradient is optax's weight decay."""
+    return elastic_net(0.0, weight)
+
+
+def box(lower: Tree, upper: Tree) -> Regularizer:
+    """The constraint lower <= x <= upper. Bounds may be infinite."""
+    _checks.require("lower", lower, lambda x: x < np.inf, "a number below infinity")
+    _checks.require("upper", upper, lambda x: x > -np.inf, "a number above minus infinity")
+    fuller = max(lower, upper, key=lambda tree: jax.tree.structure(tree).num_nodes)
+
+    def check(low: Any, high: Any) -> None:
+        if not isinstance(high, jax.core.Tracer):
+            _checks.require("lower", low, lambda x: x <= np.asarray(high), f"at most {high}")
+
+    jax.tree.map(check, jax.tree.broadcast(lower, fuller), jax.tree.broadcast(upper, fuller))
+    return Regularizer(None, _box_prox, (lower, upper))
+
+
+def nonnegative() -> Regularizer:
+    """The constraint x >= 0."""
+    return box(0.0, np.inf)
+
+
+def ball(radius: ArrayLike = 1.0) -> Regularizer:
+    """The constraint |x| <= radius, in the Euclidean norm over all leaves."""
+    _checks.positive("radius", radius)
+    return Regularizer(None, _ball_prox, (radius,))
+
+
+def simplex(total: ArrayLike = 1.0) -> Regularizer:
+    """The constraint that x >= 0 and that its entries, over all leaves, sum to `total`."""
+    _checks.positive("total", total)
+    return Regularizer(None, _simplex_prox, (total,))
+
+
+def custom(
+    prox: Callable[[Tree, Array], Tree], value: Callable[[Tree], ArrayLike] | None = None
+) -> Regularizer:
+    """Your own convex regularizer g.
+
+    Args:
+      prox: `prox(x, step)` returns argmin over y of g(y) + |y - x|^2 / (2 step). `jax.jvp` must
+        be able to differentiate it.
+      value: `value(x)` returns g(x). Leave it out only if g is a constraint.
+    """
+    if not callable(prox) or not (value is None or callable(value)):
+        raise TypeError("custom takes functions: prox(x, step) and, optionally, value(x).")
+    return Regularizer(value, prox)

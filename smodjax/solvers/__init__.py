@@ -1,0 +1,16 @@
+"""Solvers of the dual subproblem, a box-constrained quadratic program, on plain arrays.
+
+A solver is a function `solver(matrix, linear, lower, upper)` that maximizes
+
+    linear @ u - u @ matrix @ u / 2    over lower <= u <= upper
+
+and returns `(u, iterations)`. The matrix is positive semidefinite and u = 0 is feasible. The step
+that calls a solver checks the duality gap itself and calls again on what is left, so a solver's
+own idea of success is never trusted.
+"""
+
+from smodjax.solvers._active_set import active_set
+from smodjax.solvers._base import Solver
+from smodjax.solvers._osqp import box_osqp
+
+__all__ = ["Solver", "active_set", "box_osqp"]

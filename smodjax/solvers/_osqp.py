@@ -1,0 +1,83 @@
+"""jaxopt's BoxOSQP, scaled and tuned for the dual subproblem."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smodjax import _checks
+from smodjax._trees import matmul
+from smodjax.solvers._base import Solver
+
+
+def _import_jaxopt() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # it says that it is unmaintained
+        import jaxopt
+    return jaxopt
+
+
+@dataclasses.dataclass(frozen=True)
+class _BoxOSQP:
+    tolerance: float
+    max_iterations: int
+
+    def __call__(
+        self, matrix: Array, linear: Array, lower: Array, upper: Array
+    ) -> tuple[Array, Array]:
+        return _solve(self, matrix, linear, lower, upper)
+
+
+@jax.jit(static_argnums=0)
+def _solve(
+    options: _BoxOSQP, matrix: Array, linear: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    # BoxOSQP builds its state in JAX's default float type and fails on any other.
+    dtype, wide = linear.dtype, jnp.result_type(float)
+    matrix, linear, lower, upper = (x.astype(wide) for x in (matrix, linear, lower, upper))
+
+    # A variable whose gradient cannot change sign anywhere in the box ends at a bound. Fixing
+    # those first, zero rows among them, keeps their large gradients out of the scaling.
+    reach = jnp.where(matrix == 0, 0, jnp.abs(matrix) * jnp.maximum(-lower, upper)[None, :])
+    fixed = jnp.abs(linear) >= jnp.sum(reach, axis=1)
+    known = jnp.where(fixed & (linear != 0), jnp.where(linear > 0, upper, lower), 0)
+    linear = jnp.where(fixed, 0, linear - matmul(matrix, known))
+
+    # Scale to a unit diagonal and a unit gradient, since ADMM's tolerance is partly absolute.
+    column = jnp.where(fixed, 0, jax.lax.rsqrt(jnp.diagonal(matrix)))
+    movable = jnp.where(linear > 0, upper > 0, lower < 0)
+    size = jnp.max(jnp.where(movable, jnp.abs(column * linear), 0))
+    size = jnp.where(size > 0, size, 1)
+    unit = jnp.where(fixed, 1, size * column)
+
+    osqp = _import_jaxopt().BoxOSQP(
+        eq_qp_solve="lu",
+        check_primal_dual_infeasability=False,
+        tol=max(options.tolerance / 10, 10 * float(jnp.finfo(wide).eps)),
+        maxiter=options.max_iterations,
+        implicit_diff=True,
+        jit=True,
+    )
+    with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision("highest"):
+        solution, state = osqp.run(
+            params_obj=(column[:, None] * matrix * column[None, :], -column * linear / size),
+            params_eq=jnp.eye(len(linear), dtype=wide),
+            params_ineq=(lower / unit, upper / unit),
+        )
+    point = jnp.where(fixed, known, jnp.clip(unit * solution.primal[1], lower, upper))
+    return point.astype(dtype), state.iter_num.astype(jnp.int32)
+
+
+def box_osqp(tolerance: float = 1e-6, max_iterations: int = 4000) -> Solver:
+    """jaxopt's ADMM solver: slower and less exact than the default.
+
+    Args:
+      tolerance: the relative duality gap at which a step counts as converged.
+      max_iterations: the most ADMM iterations in one call.
+    """
+    _checks.positive("tolerance", tolerance)
+    _checks.count("max_iterations", max_iterations)
+    return _BoxOSQP(tolerance, max_iterations)

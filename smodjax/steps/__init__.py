@@ -1,0 +1,20 @@
+"""The step that every method takes:
+
+    x+ = argmin over x of model(x; anchor) + regularizer(x) + |x - centre|^2 / (2 learning_rate)
+
+A `Method` picks the model. The modules here minimize it.
+"""
+
+from smodjax.steps._base import Step, shifted
+from smodjax.steps._methods import Method, linear_step, prox, prox_linear_step
+from smodjax.steps._prox_point import prox_point_step
+
+__all__ = [
+    "Method",
+    "Step",
+    "linear_step",
+    "prox",
+    "prox_linear_step",
+    "prox_point_step",
+    "shifted",
+]

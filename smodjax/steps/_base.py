@@ -1,0 +1,60 @@
+"""What the ways of taking a step share."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smodjax import _trees
+from smodjax._trees import Tree
+from smodjax.regularizers import Regularizer
+
+
+class Step(NamedTuple):
+    """The solution of one subproblem.
+
+    Attributes:
+      point: the minimizer.
+      duals: the dual solution u, shaped like the residuals, where there is one.
+      duality_gap: a bound on how far the subproblem's objective is above its minimum.
+      iterations: the inner iterations spent.
+      converged: whether the gap met the tolerance.
+    """
+
+    point: Tree
+    duals: Array | None
+    duality_gap: Array
+    iterations: Array
+    converged: Array
+
+
+def closed_form(point: Tree) -> Step:
+    """A step that is exact unless it overflowed or met NaN."""
+    finite = _trees.all_finite(point)
+    gap = jnp.where(finite, 0, jnp.nan).astype(_trees.working_dtype(point))
+    return Step(point, None, gap, jnp.int32(0), finite)
+
+
+def poisoned(point: Tree, value: Array) -> Tree:
+    """`point`, or NaN if `value` is not finite, so that bad data never gives a plausible step."""
+    return jax.tree.map(lambda x: jnp.where(jnp.isfinite(value), x, jnp.nan), point)
+
+
+def shifted(regularizer: Regularizer | None, origin: Tree) -> Regularizer | None:
+    """The regularizer as a function of the offset from `origin`."""
+    if regularizer is None:
+        return None
+
+    def prox(offset: Tree, step: Array) -> Tree:
+        return _trees.subtract(regularizer.prox(_trees.add(origin, 1, offset), step), origin)
+
+    return Regularizer(lambda offset: regularizer.value(_trees.add(origin, 1, offset)), prox)
+
+
+def penalty(regularizer: Regularizer | None, point: Tree) -> Array | float:
+    return 0.0 if regularizer is None else regularizer.value(point)
+
+
+def proximal(regularizer: Regularizer | None, point: Tree, learning_rate: Array) -> Tree:
+    return point if regularizer is None else regularizer.prox(point, learning_rate)

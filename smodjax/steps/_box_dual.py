@@ -1,0 +1,110 @@
+"""The prox-linear step for the losses of the form max over a box of u r - mu u^2 / 2.
+
+With scale = learning_rate / m, the dual is a quadratic program over that box with matrix
+scale J J^T + mu I, and the step is x+ = centre - scale J^T u.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from smodjax import _trees
+from smodjax._trees import Tree
+from smodjax.jacobians import ImplicitGram
+from smodjax.losses import BoxLoss, mean_loss
+from smodjax.models import LinearizedModel
+from smodjax.solvers._base import Solver, gap_tolerance
+from smodjax.solvers._first_order import projected_gradient
+from smodjax.steps._base import Step, poisoned
+
+_ROUNDS = 12
+
+
+class _Round(NamedTuple):
+    duals: Array
+    move: Tree  # from the centre
+    residuals: Array
+    gap: Array
+    allowed: Array
+    iterations: Array
+    count: Array
+
+
+def rounding_floor(outer: BoxLoss, residuals: Array, duals: Array, terms: Array) -> Array:
+    """The summed Fenchel gap that rounding leaves in residuals made of `terms` of this size."""
+    error = 2 * jnp.finfo(residuals.dtype).eps * terms
+    gaps = (outer.fenchel_gap(residuals + sign * error, duals) for sign in (1, -1))
+    return jnp.sum(jnp.maximum(*gaps) - outer.fenchel_gap(residuals, duals))
+
+
+def cold_duals(model: LinearizedModel, residuals: Array, learning_rate: Array) -> Array:
+    """The dual solution if J J^T were diagonal, which for one residual is the closed form."""
+    outer, gram = model.outer, model.gram()
+    if not isinstance(outer, BoxLoss):
+        return outer.slope(residuals)
+    curvature = learning_rate / model.batch_size * gram.diagonal() + outer.curvature
+    curvature = jnp.maximum(curvature, jnp.finfo(residuals.dtype).tiny).reshape(residuals.shape)
+    return jnp.clip(residuals / curvature, *outer.bounds(residuals))
+
+
+def box_dual_step(
+    model: LinearizedModel, centre: Tree, learning_rate: Array, solver: Solver, duals: Array | None
+) -> Step:
+    """Minimizes model(x) + |x - centre|^2 / (2 learning_rate), from `duals` if given.
+
+    J J^T squares the condition number of J. So after each solve the residuals are taken from J
+    itself, and while the duality gap is too large the solver is asked for a correction.
+    """
+    outer, jacobian, m = model.outer, model.jacobian, model.batch_size
+    assert isinstance(outer, BoxLoss)
+    scale = learning_rate / m
+    at_centre = jnp.ravel(model.residuals_at(centre))
+    lower, upper = outer.bounds(at_centre)
+    gram = model.gram()
+    diagonal = gram.diagonal()
+    tolerance = gap_tolerance(at_centre.dtype, solver)
+
+    def assess(duals: Array, move: Tree, iterations: Array, count: Array) -> _Round:
+        change = jacobian.apply(move)
+        residuals = at_centre + change
+        distance = jnp.abs(jnp.sum(duals * change))  # |move|^2 / scale
+        value = mean_loss(outer, residuals.reshape(m, -1)) + distance / (2 * m)
+        terms = jnp.abs(at_centre) + jnp.sqrt(diagonal * scale * distance)
+        allowed = tolerance * value + rounding_floor(outer, residuals, duals, terms) / m
+        gap = jnp.sum(outer.fenchel_gap(residuals, duals)) / m
+        return _Round(duals, move, residuals, gap, allowed, iterations, count)
+
+    def correct(last: _Round) -> _Round:
+        problem = (
+            last.residuals - outer.curvature * last.duals,
+            lower - last.duals,
+            upper - last.duals,
+        )
+        if isinstance(gram, ImplicitGram):
+            change, iterations = projected_gradient(
+                lambda u: scale * jacobian.apply(jacobian.pull_back(u)) + outer.curvature * u,
+                scale * gram.bound * diagonal + outer.curvature,
+                *problem,
+            )
+        else:
+            ridge = outer.curvature * jnp.eye(len(gram), dtype=gram.dtype)
+            change, iterations = solver(scale * gram + ridge, *problem)
+        duals = jnp.clip(last.duals + change, lower, upper)
+        move = _trees.add(last.move, -scale, jacobian.pull_back(change))
+        return assess(duals, move, last.iterations + iterations, last.count + 1)
+
+    def unfinished(last: _Round) -> Array:
+        # A guess that is merely close still goes to the solver once, which makes it exact.
+        exact = isinstance(gram, ImplicitGram) | (last.count > 0)
+        return (last.gap > jnp.where(exact, last.allowed, 0)) & (last.count < _ROUNDS)
+
+    if duals is None or at_centre.size == 1:
+        duals = cold_duals(model, at_centre, learning_rate)
+    duals, zero = jnp.ravel(duals), jnp.int32(0)
+    end = assess(duals, _trees.scale(-scale, jacobian.pull_back(duals)), zero, zero)
+    if at_centre.size > 1:
+        end = lax.while_loop(unfinished, correct, end)
+    point = poisoned(_trees.add(centre, 1, end.move), end.gap)
+    converged = (end.gap <= end.allowed) & jnp.isfinite(end.gap)
+    return Step(point, end.duals.reshape(m, -1), end.gap, end.iterations, converged)

@@ -1,0 +1,87 @@
+"""The linear and the prox-linear step."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from smodjax import _checks, _trees
+from smodjax._trees import Tree
+from smodjax.losses import BoxLoss
+from smodjax.models import LinearizedModel, Minibatch
+from smodjax.regularizers import Regularizer
+from smodjax.solvers import Solver, active_set
+from smodjax.solvers._cholesky import cholesky
+from smodjax.steps._base import Step, closed_form, proximal
+from smodjax.steps._box_dual import box_dual_step
+from smodjax.steps._regularized import regularized_step
+from smodjax.steps._smooth import smooth_step
+
+# method(minibatch, anchor, centre, learning_rate, regularizer)
+Method = Callable[[Minibatch, Tree, Tree, Array, Regularizer | None], Step]
+
+
+def prox(
+    model: LinearizedModel,
+    centre: Tree,
+    learning_rate: ArrayLike,
+    *,
+    regularizer: Regularizer | None = None,
+    solver: Solver | None = None,
+    duals: Array | None = None,
+) -> Step:
+    """Minimizes model(x) + regularizer(x) + |x - centre|^2 / (2 learning_rate).
+
+    `duals`, those of an earlier step on a similar model, are a warm start.
+
+    >>> import jax.numpy as jnp, smodjax as smod
+    >>> objective = smod.Composite(smod.losses.absolute(), lambda x, b: x**2 - b)
+    >>> model = smod.linearize(objective, 1.0, jnp.array([3.0, 4.0, 50.0]))
+    >>> step = smod.prox(model, 1.0, learning_rate=100.0)
+    >>> round(float(step.point), 4), round(float(model(step.point)), 4), bool(step.converged)
+    (2.5, 15.6667, True)
+    """
+    _checks.positive("learning_rate", learning_rate)
+    centre, rate = _trees.cast((centre, learning_rate), model.residuals.dtype)
+    if not isinstance(model.outer, BoxLoss):
+
+        def newton(quadratic: LinearizedModel, centre: Tree) -> Step:
+            return prox(quadratic, centre, rate, regularizer=regularizer, solver=solver)
+
+        return smooth_step(model, centre, rate, regularizer, newton)
+    if solver is None:
+        solver = active_set() if model.outer.bounded else cholesky
+    if duals is not None:
+        duals = jnp.clip(duals, *model.outer.bounds(model.residuals))
+    if regularizer is None:
+        return box_dual_step(model, centre, rate, solver, duals)
+    return regularized_step(model, centre, rate, regularizer, solver, duals)
+
+
+def linear_step(
+    minibatch: Minibatch,
+    anchor: Tree,
+    centre: Tree,
+    learning_rate: Array,
+    regularizer: Regularizer | None,
+    gradient: Tree = None,
+) -> Step:
+    """SGD: the model is the tangent of the loss at the anchor, with slope `gradient` if given."""
+    if gradient is None:
+        gradient = minibatch.subgradient(anchor)
+    point = _trees.add(centre, -learning_rate, gradient)
+    return closed_form(proximal(regularizer, point, learning_rate))
+
+
+def prox_linear_step(
+    minibatch: Minibatch,
+    anchor: Tree,
+    centre: Tree,
+    learning_rate: Array,
+    regularizer: Regularizer | None,
+    solver: Solver | None = None,
+) -> Step:
+    """SPL: the model keeps the outer loss and linearizes inner at the anchor."""
+    model = minibatch.linearize(anchor)
+    return prox(model, centre, learning_rate, regularizer=regularizer, solver=solver)

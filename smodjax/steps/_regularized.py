@@ -1,0 +1,126 @@
+"""The prox-linear step with a regularizer g, by Newton's method on the dual.
+
+For duals u the best point is x(u) = prox of g at centre - scale J^T u. The dual function is concave
+and differentiable, with gradient residuals(x(u)) - mu u and generalized Hessian
+-(scale J P J^T + mu I), where P is the derivative of the prox. Each Newton step is therefore the
+same box-constrained program as without a regularizer. Every x(u) is feasible.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from smodjax import _trees
+from smodjax._trees import Tree
+from smodjax.jacobians import ImplicitGram
+from smodjax.losses import BoxLoss, mean_loss
+from smodjax.models import LinearizedModel
+from smodjax.regularizers import Regularizer
+from smodjax.solvers._base import Solver, gap_tolerance
+from smodjax.steps._base import Step, poisoned
+from smodjax.steps._box_dual import cold_duals, rounding_floor
+
+_NEWTON_STEPS = 500
+
+
+class _Iterate(NamedTuple):
+    duals: Array
+    unprojected: Tree  # centre - scale J^T duals
+    point: Tree
+    residuals: Array
+    gap: Array
+    allowed: Array
+    iterations: Array
+    count: Array
+
+
+def line_search(slope: Callable[[Array], Array], initial: Array) -> Array:
+    """A length in (0, 1] near the top of a concave function with this slope, by bisection."""
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        _, _, length, value, count = carry
+        near_top = (jnp.abs(value) <= 0.01 * initial) | ((length == 1) & (value >= 0))
+        return ~near_top & (count < 60)
+
+    def bisect(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, length, value, count = carry
+        low, high = jnp.where(value > 0, length, low), jnp.where(value > 0, high, length)
+        return low, high, (low + high) / 2, slope((low + high) / 2), count + 1
+
+    one = jnp.ones_like(initial)
+    return lax.while_loop(unfinished, bisect, (0 * one, one, one, slope(one), jnp.int32(0)))[2]
+
+
+def regularized_step(
+    model: LinearizedModel,
+    centre: Tree,
+    learning_rate: Array,
+    regularizer: Regularizer,
+    solver: Solver,
+    duals: Array | None,
+) -> Step:
+    """Minimizes model(x) + regularizer(x) + |x - centre|^2 / (2 learning_rate)."""
+    outer, jacobian, m = model.outer, model.jacobian, model.batch_size
+    assert isinstance(outer, BoxLoss)
+    gram = model.gram()
+    if isinstance(gram, ImplicitGram):
+        raise ValueError("A regularizer needs J J^T as a matrix, which this problem never forms.")
+    scale, diagonal, dtype = learning_rate / m, jnp.diagonal(gram), gram.dtype
+    lower, upper = outer.bounds(diagonal)
+    identity = jnp.eye(len(gram), dtype=dtype)
+    rows = jax.vmap(jacobian.pull_back)(identity)
+
+    def prox(unprojected: Tree) -> Tree:
+        return regularizer.prox(unprojected, learning_rate)
+
+    def assess(duals: Array, unprojected: Tree, iterations: Array, count: Array) -> _Iterate:
+        point = prox(unprojected)
+        residuals, move = jnp.ravel(model.residuals_at(point)), _trees.subtract(point, centre)
+        value = mean_loss(outer, residuals.reshape(m, -1)) + jnp.abs(regularizer.value(point))
+        value += _trees.dot(move, move) / (2 * learning_rate)
+        _, resolution = jax.jvp(prox, (unprojected,), (unprojected,))
+        size = _trees.dot(resolution, resolution) + _trees.dot(point, point)
+        terms = jnp.abs(jnp.ravel(model.residuals)) + jnp.sqrt(diagonal * size)
+        allowed = gap_tolerance(dtype, solver) * value
+        allowed += rounding_floor(outer, residuals, duals, terms) / m
+        gap = jnp.sum(outer.fenchel_gap(residuals, duals)) / m
+        return _Iterate(duals, unprojected, point, residuals, gap, allowed, iterations, count)
+
+    def newton(last: _Iterate) -> _Iterate:
+        _, derivative = jax.linearize(prox, last.unprojected)
+        matrix = jnp.nan_to_num(jax.vmap(lambda row: jacobian.apply(derivative(row)))(rows))
+        ridge = 64 * jnp.finfo(dtype).eps * scale * diagonal + outer.curvature
+        matrix = scale * (matrix + matrix.T) / 2 + jnp.diag(ridge)
+        gradient = last.residuals - outer.curvature * last.duals
+        change, iterations = solver(matrix, gradient, lower - last.duals, upper - last.duals)
+        pulled, initial = jacobian.pull_back(change), jnp.sum(gradient * change)
+
+        def slope(length: Array) -> Array:
+            point = prox(_trees.add(last.unprojected, -length * scale, pulled))
+            bend = length * outer.curvature * jnp.sum(change**2)
+            return initial + _trees.dot(pulled, _trees.subtract(point, last.point)) - bend
+
+        length = line_search(slope, initial)
+        return assess(
+            jnp.clip(last.duals + length * change, lower, upper),
+            _trees.add(last.unprojected, -length * scale, pulled),
+            last.iterations + iterations,
+            last.count + 1,
+        )
+
+    def unfinished(last: _Iterate) -> Array:
+        return (last.gap > jnp.where(last.count > 0, last.allowed, 0)) & (
+            last.count < _NEWTON_STEPS
+        )
+
+    if duals is None:
+        duals = cold_duals(model, model.residuals_at(centre), learning_rate)
+    duals, zero = jnp.ravel(duals), jnp.int32(0)
+    start = assess(duals, _trees.add(centre, -scale, jacobian.pull_back(duals)), zero, zero)
+    end = lax.while_loop(unfinished, newton, start)
+    converged = (end.gap <= end.allowed) & jnp.isfinite(end.gap)
+    point = poisoned(end.point, end.gap)
+    return Step(point, end.duals.reshape(m, -1), end.gap, end.iterations, converged)

@@ -1,0 +1,119 @@
+"""The prox-linear step for the logistic and softmax losses, by Newton's method.
+
+With Hessian L L^T, the loss's quadratic model is a linear term, which shifts the centre, plus the
+squared loss of the residuals L^T J (x - point). So each Newton step is a prox-linear step for the
+squared loss, regularizer included.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from smodjax import _trees, losses
+from smodjax._trees import Tree, einsum
+from smodjax.jacobians import Jacobian
+from smodjax.losses import SmoothLoss, mean_loss
+from smodjax.models import LinearizedModel
+from smodjax.regularizers import Regularizer
+from smodjax.solvers._base import gap_tolerance
+from smodjax.steps._base import Step, penalty, poisoned, proximal
+from smodjax.steps._regularized import line_search
+
+_NEWTON_STEPS = 200
+
+
+@dataclasses.dataclass(frozen=True)
+class _WeightedJacobian:
+    """L^T J, for one matrix L per sample."""
+
+    factors: Array
+    jacobian: Jacobian
+    plain_gram: Array
+
+    def apply(self, vector: Tree) -> Array:
+        change = self.jacobian.apply(vector).reshape(self.factors.shape[:2])
+        return jnp.ravel(einsum("iab,ia->ib", self.factors, change))
+
+    def pull_back(self, weights: Array) -> Tree:
+        weights = einsum("iab,ib->ia", self.factors, weights.reshape(self.factors.shape[:2]))
+        return self.jacobian.pull_back(jnp.ravel(weights))
+
+    def gram(self) -> Array:
+        def weigh_rows(matrix: Array) -> Array:
+            blocks = matrix.reshape(*self.factors.shape[:2], -1)
+            return einsum("iab,iac->ibc", self.factors, blocks).reshape(matrix.shape)
+
+        return weigh_rows(weigh_rows(self.plain_gram).T)
+
+
+class _Iterate(NamedTuple):
+    point: Tree
+    residuals: Array
+    gap: Array
+    allowed: Array
+    count: Array
+
+
+def smooth_step(
+    model: LinearizedModel,
+    centre: Tree,
+    learning_rate: Array,
+    regularizer: Regularizer | None,
+    squared_loss_step: Callable[[LinearizedModel, Tree], Step],
+) -> Step:
+    """Minimizes model(x) + regularizer(x) + |x - centre|^2 / (2 learning_rate)."""
+    outer, gram, m = model.outer, model.gram(), model.batch_size
+    assert isinstance(outer, SmoothLoss) and isinstance(gram, jnp.ndarray)
+    eps = jnp.finfo(gram.dtype).eps
+
+    def shifted_centre(residuals: Array) -> Tree:
+        return _trees.add(centre, -learning_rate / m, model.pull_back(outer.slope(residuals)))
+
+    def assess(point: Tree, count: Array) -> _Iterate:
+        # For the duals u = slope(residuals), the gap is how far `point` is from minimizing the
+        # Lagrangian, which `best` does.
+        residuals, move = model.residuals_at(point), _trees.subtract(point, centre)
+        shifted = shifted_centre(residuals)
+        best = proximal(regularizer, shifted, learning_rate)
+        error = _trees.subtract(point, best)
+        gap = _trees.dot(error, _trees.add(error, 2, _trees.subtract(best, shifted)))
+        gap = gap / (2 * learning_rate) + penalty(regularizer, point) - penalty(regularizer, best)
+        value = jnp.abs(mean_loss(outer, residuals)) + jnp.abs(penalty(regularizer, point))
+        value += _trees.dot(move, move) / (2 * learning_rate)
+        allowed = gap_tolerance(gram.dtype) * (value + eps)
+        return _Iterate(point, residuals, jnp.maximum(gap, 0) + 0 * value, allowed, count)
+
+    def newton(last: _Iterate) -> _Iterate:
+        weighted = _WeightedJacobian(outer.hessian_factor(last.residuals), model.jacobian, gram)
+        quadratic = LinearizedModel(last.point, 0 * last.residuals, weighted, losses.squared())
+        target = squared_loss_step(quadratic, shifted_centre(last.residuals)).point
+        direction = _trees.subtract(target, last.point)
+        change = model.jacobian.apply(direction).reshape(last.residuals.shape)
+        # The regularizer is convex, so its chord bounds it from above along the line.
+        chord = penalty(regularizer, target) - penalty(regularizer, last.point)
+        offset = _trees.dot(direction, _trees.subtract(last.point, centre))
+        squared_length = _trees.dot(direction, direction)
+
+        def descent(length: Array) -> Array:
+            loss = jnp.sum(outer.slope(last.residuals + length * change) * change) / m
+            return -(loss + chord + (offset + length * squared_length) / learning_rate)
+
+        initial = descent(jnp.zeros_like(offset))
+        length = line_search(descent, initial)
+        # A full step keeps the prox's exact zeros, and is right once the decrease is only rounding.
+        full = (length > 0.9) | (initial < last.allowed)
+        point = _trees.select(full, target, _trees.add(last.point, length, direction))
+        return assess(point, last.count + 1)
+
+    def unfinished(last: _Iterate) -> Array:
+        return (last.gap > jnp.where(last.count > 0, last.allowed, 0)) & (
+            last.count < _NEWTON_STEPS
+        )
+
+    start = assess(proximal(regularizer, centre, learning_rate), jnp.int32(0))
+    end = lax.while_loop(unfinished, newton, start)
+    point, duals = poisoned(end.point, end.gap), outer.slope(end.residuals)
+    return Step(point, duals, end.gap, end.count, end.gap <= end.allowed)
