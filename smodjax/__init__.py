@@ -1,5 +1,10 @@
-from smodjax import losses, regularizers, solvers
+"""Stochastic model-based optimization in JAX."""
+
+from smodjax import losses, problems, regularizers, schedules, solvers
+from smodjax._version import __version__
+from smodjax.models import LinearizedModel, linearize
 from smodjax.objective import Composite
-from smodjax.models import linearize
-from smodjax.steps import prox
-from smodjax.optimizers import *
+from smodjax.optimizers import ModelBasedState, prox_linear, prox_point, subgradient, truncated
+from smodjax.problems import Problem
+from smodjax.steps import Step, prox
+from smodjax.sweeps import Results, load_results, sweep

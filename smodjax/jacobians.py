@@ -17,7 +17,7 @@ class ImplicitGram(NamedTuple):
     """Stands for a J J^T too large to form: its diagonal D, and c with J J^T <= c D."""
 
     squared_norms: Array
-    bound: float
+    bound: Array
 
     def diagonal(self) -> Array:
         return self.squared_norms

@@ -245,7 +245,7 @@ def _optimizer(
         move, memory = kind.advance(step.point, x, state.count, rate)
 
         updates = _trees.cast_like(move, params)
-        usable = _trees.all_finite(memory)
+        usable = finite = _trees.all_finite(memory)
         if regularizer is None:
             updates = _trees.select(asked == 0, _trees.zeros_like(updates), updates)
         else:
@@ -254,9 +254,8 @@ def _optimizer(
         # A step that is not finite is returned for all to see, but is not remembered.
         memory = _trees.select(usable, memory, state.memory)
         count = jnp.asarray(optax.safe_increment(state.count))
-        return updates, ModelBasedState(
-            count, memory, step.duality_gap, step.iterations, step.converged
-        )
+        gap = jnp.where(finite, step.duality_gap, jnp.nan)
+        return updates, ModelBasedState(count, memory, gap, step.iterations, step.converged & finite)
 
     def update(
         updates: Tree,

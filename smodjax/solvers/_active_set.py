@@ -4,14 +4,15 @@ The free variables sit where their gradient is zero. Each iteration moves one ot
 uphill, with the free ones following so that their gradient stays zero. It stops at the top of that
 line, where the variable becomes free, or at the first bound in the way.
 
-The tableau is the matrix with the free variables swept in (Goodnight's sweep operator). One row
-of it gives the direction, the curvature and the change of the gradient, and a change of the free
-set is a rank-one update. A variable with no curvature left is never swept in, so a singular matrix
-needs no special care. Every iteration raises the objective or shrinks the free set, so the method
-cannot cycle; a cap on the iterations guards against rounding.
+The tableau is the matrix, scaled to a unit diagonal, with the free variables swept in (the sweep
+operator of regression). One row of it gives the direction, the curvature and the change of the
+gradient, and a change of the free set is a rank-one update. A variable with no curvature left is
+never swept in, so a singular matrix needs no special care. Every iteration raises the objective or
+shrinks the free set, so the method cannot cycle; a cap on the iterations guards against rounding.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,19 +21,40 @@ from smodjax._xla import single_kernel
 from smodjax.solvers._base import Solver
 
 
-class _State(NamedTuple):
+class Basis(NamedTuple):
+    """The tableau that a solve ended with, from which a similar problem can start."""
+
     tableau: Array
+    free: Array
+
+    @classmethod
+    def empty(cls, size: int, dtype: Any) -> "Basis":
+        return cls(jnp.zeros((size, size), dtype), jnp.zeros(size, bool))
+
+
+class _Pivot(NamedTuple):
+    """A pending sweep: tableau * keep keep^T - left right^T."""
+
+    keep: Array
+    left: Array
+    right: Array
+
+
+class _State(NamedTuple):
+    basis: Basis
+    pivot: _Pivot  # applied first in the next pass, where XLA can update the tableau in place
     point: Array
     gradient: Array
-    free: Array
     entering: Array  # the variable to move next, or -1 at the optimum
-    pivot: Array  # the variable that the tableau has yet to sweep in or out, or -1
-    pivot_row: Array
     iterations: Array
 
 
 def _at(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _is(index: Array, like: Array) -> Array:
+    return jnp.arange(len(like), dtype=jnp.int32) == index
 
 
 def _first(mask: Array) -> Array:
@@ -48,75 +70,115 @@ def _largest(values: Array) -> Array:
     return lax.bitcast_convert_type(jnp.max(bits), values.dtype)
 
 
-def _sweep(state: _State) -> Array:
-    """Sweeps the pivot in or out. As a loop of at most one pass, XLA does this in place."""
-    here = jnp.arange(len(state.point), dtype=jnp.int32) == state.pivot
-    one = jnp.ones_like(state.point)
-    left = jnp.where(here, jnp.where(state.free, -one, one), state.pivot_row)
-    right = left / _at(state.pivot_row, state.pivot)
-    keep = jnp.where(here, 0, one)
-
-    def update(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        kept = carry[0] * keep[:, None] * keep[None, :]
-        return kept - left[:, None] * right[None, :], ~carry[1]
-
-    return lax.while_loop(lambda carry: carry[1], update, (state.tableau, state.pivot >= 0))[0]
+def _toggle(basis: Basis, index: Array) -> tuple[Basis, _Pivot]:
+    """Moves a variable into or out of the free set. The index -1 changes nothing."""
+    row = _at(basis.tableau, index)
+    here, one = _is(index, row), jnp.ones_like(row)
+    left = jnp.where(here, jnp.where(basis.free, one, -one), row)
+    right = left * jnp.where(index >= 0, 1 / _at(row, index), 0)
+    return Basis(basis.tableau, basis.free ^ here), _Pivot(jnp.where(here, 0, one), left, right)
 
 
-@single_kernel
-def _solve(matrix: Array, linear: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    size, limits = len(linear), jnp.finfo(linear.dtype)
-    index = jnp.arange(size, dtype=jnp.int32)
-    diagonal = jnp.diagonal(matrix)
-    flat = jnp.maximum(32 * limits.eps * diagonal, limits.tiny)  # below this, curvature is noise
-    weight = lax.rsqrt(jnp.maximum(diagonal, limits.tiny))
-    noise = 8 * limits.eps * jnp.abs(linear)
+def _sweep(basis: Basis, pivot: _Pivot) -> Basis:
+    kept = basis.tableau * pivot.keep[:, None] * pivot.keep[None, :]
+    return Basis(kept - pivot.left[:, None] * pivot.right[None, :], basis.free)
+
+
+def _no_pivot(like: Array) -> _Pivot:
+    return _Pivot(jnp.ones_like(like), jnp.zeros_like(like), jnp.zeros_like(like))
+
+
+def _restore(basis: Basis, linear: Array, lower: Array, upper: Array) -> tuple[Basis, Array, Array]:
+    """Zeroes the gradient of an earlier free set, less any variable that would leave the box."""
+
+    def attempt(carry: tuple[Basis, _Pivot, Array, Array]) -> tuple[Basis, _Pivot, Array, Array]:
+        basis = _sweep(*carry[:2])
+        change = jnp.matmul(jnp.where(basis.free, linear, 0), basis.tableau, precision="highest")
+        leaving = _first(basis.free & ((-change < lower) | (-change > upper)))
+        return *_toggle(basis, leaving), change, leaving >= 0
+
+    start = (basis, _no_pivot(linear), jnp.zeros_like(linear), jnp.any(basis.free))
+    basis, _, change, _ = lax.while_loop(lambda carry: carry[3], attempt, start)
+    return basis, jnp.where(basis.free, -change, 0), jnp.where(basis.free, 0, linear - change)
+
+
+def _climb(
+    basis: Basis, point: Array, gradient: Array, lower: Array, upper: Array, noise: Array
+) -> _State:
+    flat = 32 * jnp.finfo(point.dtype).eps  # curvature below this is rounding
 
     def steepest(point: Array, gradient: Array) -> Array:
         can_move = jnp.where(gradient > 0, point < upper, point > lower)
-        score = jnp.where(can_move & (jnp.abs(gradient) > noise), jnp.abs(gradient) * weight, 0)
+        score = jnp.where(can_move & (jnp.abs(gradient) > noise), jnp.abs(gradient), 0)
         return _first((score == _largest(score)) & (score > 0))
 
     def iterate(state: _State) -> _State:
-        tableau, j = _sweep(state), state.entering
-        row, ascent = _at(tableau, j), _at(state.gradient, j)
-        sign = jnp.sign(ascent)
-        direction = sign * jnp.where(index == j, 1, jnp.where(state.free, -row, 0))
+        basis, j = _sweep(state.basis, state.pivot), state.entering
+        row, ascent = _at(basis.tableau, j), _at(state.gradient, j)
+        sign, curvature = jnp.sign(ascent), _at(row, j)
+        direction = sign * jnp.where(_is(j, row), 1, jnp.where(basis.free, -row, 0))
 
         bound = jnp.where(direction > 0, upper, lower)
         closeness = jnp.where(direction != 0, jnp.abs(direction / (bound - state.point)), 0)
         closest = _largest(closeness)
         blocker = _first(closeness == closest)
-        to_top = jnp.abs(ascent) / jnp.maximum(_at(row, j), _at(flat, j))
-        blocked = 1 / closest <= to_top
-        length = jnp.minimum(1 / closest, to_top)
+        to_top = jnp.abs(ascent) / jnp.maximum(curvature, flat)
+        blocked, length = 1 / closest <= to_top, jnp.minimum(1 / closest, to_top)
 
-        stopped = index == jnp.where(blocked, blocker, j)
+        stopped = _is(jnp.where(blocked, blocker, j), row)
         point = jnp.clip(state.point + length * direction, lower, upper)
         point = jnp.where(blocked & stopped, bound, point)
         gradient = state.gradient - length * sign * row
-        gradient = jnp.where(state.free | (stopped & ~blocked), 0, gradient)
+        gradient = jnp.where(basis.free | (stopped & ~blocked), 0, gradient)
 
-        leaves = jnp.where(blocker == j, -1, blocker)
-        enters = jnp.where(_at(row, j) > _at(flat, j), j, -1)
-        pivot = jnp.where(blocked, leaves, enters)
-        free = state.free ^ (index == pivot)
-        entering = steepest(point, gradient)
-        pivot_row = _at(tableau, pivot)
-        return _State(
-            tableau, point, gradient, free, entering, pivot, pivot_row, state.iterations + 1
-        )
+        leaves, enters = jnp.where(blocker == j, -1, blocker), jnp.where(curvature > flat, j, -1)
+        basis, pivot = _toggle(basis, jnp.where(blocked, leaves, enters))
+        return _State(basis, pivot, point, gradient, steepest(point, gradient), state.iterations + 1)
 
-    zero = jnp.zeros_like(linear)
-    start = _State(
-        matrix, zero, linear, zero > 0, steepest(zero, linear), jnp.int32(-1), zero, jnp.int32(0)
-    )
-    end = lax.while_loop(
-        lambda state: (state.entering >= 0) & (state.iterations < 10 * size + 20), iterate, start
-    )
-    return end.point, end.iterations
+    def unfinished(state: _State) -> Array:
+        return (state.entering >= 0) & (state.iterations < 10 * len(point) + 20)
+
+    start = _State(basis, _no_pivot(point), point, gradient, steepest(point, gradient), jnp.int32(0))
+    return lax.while_loop(unfinished, iterate, start)
+
+
+@single_kernel
+def _solve(
+    matrix: Array, linear: Array, lower: Array, upper: Array, basis: Basis | None
+) -> tuple[Array, Array, Basis | None]:
+    limits = jnp.finfo(linear.dtype)
+    root = jnp.sqrt(jnp.maximum(jnp.diagonal(matrix), limits.tiny))
+    unit = 1 / root
+    tableau = unit[:, None] * matrix * unit[None, :]
+    linear, low, high = linear * unit, lower * root, upper * root
+    if basis is None:
+        start = Basis(tableau, jnp.zeros(len(linear), bool)), jnp.zeros_like(linear), linear
+    else:
+        tableau = jnp.where(jnp.any(basis.free), basis.tableau, tableau)
+        start = _restore(Basis(tableau, basis.free), linear, low, high)
+    end = _climb(*start, low, high, 8 * limits.eps * jnp.abs(linear))
+    point = jnp.where(end.point >= high, upper, jnp.where(end.point <= low, lower, end.point * unit))
+    return point, end.iterations, None if basis is None else _sweep(end.basis, end.pivot)
+
+
+@dataclasses.dataclass(frozen=True)
+class ActiveSet:
+    def __call__(
+        self, matrix: Array, linear: Array, lower: Array, upper: Array
+    ) -> tuple[Array, Array]:
+        return _solve(matrix, linear, lower, upper, None)[:2]
+
+    def resume(
+        self, matrix: Array, linear: Array, lower: Array, upper: Array, basis: Basis
+    ) -> tuple[Array, Array, Basis]:
+        """Solves from an earlier basis, or afresh if none of its variables is free.
+
+        The answer is exact if the two matrices differ only by a scaling of rows and columns, and
+        approximate if they are close to that. The caller must check it.
+        """
+        return _solve(matrix, linear, lower, upper, basis)
 
 
 def active_set() -> Solver:
     """The default solver. It is exact up to rounding and always ends."""
-    return _solve
+    return ActiveSet()

@@ -46,19 +46,25 @@ def _solve(
     known = jnp.where(fixed & (linear != 0), jnp.where(linear > 0, upper, lower), 0)
     linear = jnp.where(fixed, 0, linear - matmul(matrix, known))
 
-    # Scale to a unit diagonal and a unit gradient, since ADMM's tolerance is partly absolute.
-    column = jnp.where(fixed, 0, jax.lax.rsqrt(jnp.diagonal(matrix)))
-    movable = jnp.where(linear > 0, upper > 0, lower < 0)
+    # Scale to a unit diagonal and a unit gradient, since ADMM's tolerance is partly absolute. ADMM
+    # wants a large penalty on active bounds and a small one on the others, and BoxOSQP has only
+    # one. Shrinking the scale of the variables now held at a bound gives them the larger penalty.
+    margin = 1e-12 * jnp.minimum(upper - lower, 1)
+    movable = jnp.where(linear > 0, upper > margin, lower < -margin)
+    column = jnp.where(fixed, 0, jax.lax.rsqrt(jnp.diagonal(matrix)) * jnp.where(movable, 1, 1e-2))
     size = jnp.max(jnp.where(movable, jnp.abs(column * linear), 0))
     size = jnp.where(size > 0, size, 1)
     unit = jnp.where(fixed, 1, size * column)
 
+    eps = float(jnp.finfo(wide).eps)
     osqp = _import_jaxopt().BoxOSQP(
         eq_qp_solve="lu",
         check_primal_dual_infeasability=False,
-        tol=max(options.tolerance / 10, 10 * float(jnp.finfo(wide).eps)),
+        tol=max(options.tolerance / 10, 10 * eps),
         maxiter=options.max_iterations,
-        implicit_diff=True,
+        sigma=500 * eps,
+        rho_min=500 * eps,
+        stepsize_updates_frequency=50,
         jit=True,
     )
     with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision("highest"):
@@ -71,7 +77,7 @@ def _solve(
     return point.astype(dtype), state.iter_num.astype(jnp.int32)
 
 
-def box_osqp(tolerance: float = 1e-6, max_iterations: int = 4000) -> Solver:
+def box_osqp(tolerance: float = 1e-6, max_iterations: int = 1000) -> Solver:
     """jaxopt's ADMM solver: slower and less exact than the default.
 
     Args:

@@ -30,10 +30,7 @@ class Step(NamedTuple):
 
 
 def closed_form(point: Tree) -> Step:
-    """A step that is exact unless it overflowed or met NaN."""
-    finite = _trees.all_finite(point)
-    gap = jnp.where(finite, 0, jnp.nan).astype(_trees.working_dtype(point))
-    return Step(point, None, gap, jnp.int32(0), finite)
+    return Step(point, None, jnp.zeros((), _trees.working_dtype(point)), jnp.int32(0), jnp.bool(True))
 
 
 def poisoned(point: Tree, value: Array) -> Tree:

@@ -14,11 +14,12 @@ from smodjax._trees import Tree
 from smodjax.jacobians import ImplicitGram
 from smodjax.losses import BoxLoss, mean_loss
 from smodjax.models import LinearizedModel
+from smodjax.solvers._active_set import ActiveSet, Basis
 from smodjax.solvers._base import Solver, gap_tolerance
 from smodjax.solvers._first_order import projected_gradient
 from smodjax.steps._base import Step, poisoned
 
-_ROUNDS = 12
+_ROUNDS = 20
 
 
 class _Round(NamedTuple):
@@ -29,6 +30,13 @@ class _Round(NamedTuple):
     allowed: Array
     iterations: Array
     count: Array
+    basis: Basis | None
+
+
+def moved(duals: Array, change: Array, lower: Array, upper: Array) -> Array:
+    """duals + change, exactly on a bound where the change reaches it."""
+    inside = jnp.where(change <= lower - duals, lower, duals + change)
+    return jnp.where(change >= upper - duals, upper, inside)
 
 
 def rounding_floor(outer: BoxLoss, residuals: Array, duals: Array, terms: Array) -> Array:
@@ -49,9 +57,14 @@ def cold_duals(model: LinearizedModel, residuals: Array, learning_rate: Array) -
 
 
 def box_dual_step(
-    model: LinearizedModel, centre: Tree, learning_rate: Array, solver: Solver, duals: Array | None
-) -> Step:
-    """Minimizes model(x) + |x - centre|^2 / (2 learning_rate), from `duals` if given.
+    model: LinearizedModel,
+    centre: Tree,
+    learning_rate: Array,
+    solver: Solver,
+    duals: Array | None,
+    basis: Basis | None,
+) -> tuple[Step, Basis | None]:
+    """Minimizes model(x) + |x - centre|^2 / (2 learning_rate), from `duals` and `basis` if given.
 
     J J^T squares the condition number of J. So after each solve the residuals are taken from J
     itself, and while the duality gap is too large the solver is asked for a correction.
@@ -65,7 +78,7 @@ def box_dual_step(
     diagonal = gram.diagonal()
     tolerance = gap_tolerance(at_centre.dtype, solver)
 
-    def assess(duals: Array, move: Tree, iterations: Array, count: Array) -> _Round:
+    def assess(duals: Array, move: Tree, iterations: Array, count: Array, basis: Basis | None) -> _Round:
         change = jacobian.apply(move)
         residuals = at_centre + change
         distance = jnp.abs(jnp.sum(duals * change))  # |move|^2 / scale
@@ -73,7 +86,7 @@ def box_dual_step(
         terms = jnp.abs(at_centre) + jnp.sqrt(diagonal * scale * distance)
         allowed = tolerance * value + rounding_floor(outer, residuals, duals, terms) / m
         gap = jnp.sum(outer.fenchel_gap(residuals, duals)) / m
-        return _Round(duals, move, residuals, gap, allowed, iterations, count)
+        return _Round(duals, move, residuals, gap, allowed, iterations, count, basis)
 
     def correct(last: _Round) -> _Round:
         problem = (
@@ -81,6 +94,7 @@ def box_dual_step(
             lower - last.duals,
             upper - last.duals,
         )
+        basis = last.basis
         if isinstance(gram, ImplicitGram):
             change, iterations = projected_gradient(
                 lambda u: scale * jacobian.apply(jacobian.pull_back(u)) + outer.curvature * u,
@@ -88,11 +102,17 @@ def box_dual_step(
                 *problem,
             )
         else:
-            ridge = outer.curvature * jnp.eye(len(gram), dtype=gram.dtype)
-            change, iterations = solver(scale * gram + ridge, *problem)
-        duals = jnp.clip(last.duals + change, lower, upper)
+            matrix = scale * gram
+            if outer.curvature:
+                matrix += jnp.eye(len(gram), dtype=gram.dtype)
+            if basis is not None and isinstance(solver, ActiveSet):
+                basis = basis._replace(free=basis.free & (last.count == 0))  # it gets one try
+                change, iterations, basis = solver.resume(matrix, *problem, basis)
+            else:
+                change, iterations = solver(matrix, *problem)
+        duals = moved(last.duals, change, lower, upper)
         move = _trees.add(last.move, -scale, jacobian.pull_back(change))
-        return assess(duals, move, last.iterations + iterations, last.count + 1)
+        return assess(duals, move, last.iterations + iterations, last.count + 1, basis)
 
     def unfinished(last: _Round) -> Array:
         # A guess that is merely close still goes to the solver once, which makes it exact.
@@ -102,9 +122,9 @@ def box_dual_step(
     if duals is None or at_centre.size == 1:
         duals = cold_duals(model, at_centre, learning_rate)
     duals, zero = jnp.ravel(duals), jnp.int32(0)
-    end = assess(duals, _trees.scale(-scale, jacobian.pull_back(duals)), zero, zero)
+    end = assess(duals, _trees.scale(-scale, jacobian.pull_back(duals)), zero, zero, basis)
     if at_centre.size > 1:
         end = lax.while_loop(unfinished, correct, end)
     point = poisoned(_trees.add(centre, 1, end.move), end.gap)
     converged = (end.gap <= end.allowed) & jnp.isfinite(end.gap)
-    return Step(point, end.duals.reshape(m, -1), end.gap, end.iterations, converged)
+    return Step(point, end.duals.reshape(m, -1), end.gap, end.iterations, converged), end.basis

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -12,6 +11,7 @@ from smodjax.losses import BoxLoss
 from smodjax.models import LinearizedModel, Minibatch
 from smodjax.regularizers import Regularizer
 from smodjax.solvers import Solver, active_set
+from smodjax.solvers._active_set import Basis
 from smodjax.solvers._cholesky import cholesky
 from smodjax.steps._base import Step, closed_form, proximal
 from smodjax.steps._box_dual import box_dual_step
@@ -29,11 +29,8 @@ def prox(
     *,
     regularizer: Regularizer | None = None,
     solver: Solver | None = None,
-    duals: Array | None = None,
 ) -> Step:
     """Minimizes model(x) + regularizer(x) + |x - centre|^2 / (2 learning_rate).
-
-    `duals`, those of an earlier step on a similar model, are a warm start.
 
     >>> import jax.numpy as jnp, smodjax as smod
     >>> objective = smod.Composite(smod.losses.absolute(), lambda x, b: x**2 - b)
@@ -44,19 +41,30 @@ def prox(
     """
     _checks.positive("learning_rate", learning_rate)
     centre, rate = _trees.cast((centre, learning_rate), model.residuals.dtype)
+    return warm_prox(model, centre, rate, regularizer, solver)[0]
+
+
+def warm_prox(
+    model: LinearizedModel,
+    centre: Tree,
+    rate: Array,
+    regularizer: Regularizer | None,
+    solver: Solver | None,
+    duals: Array | None = None,
+    basis: Basis | None = None,
+) -> tuple[Step, Basis | None]:
+    """`prox`, started from the duals and the basis that a similar model ended with."""
     if not isinstance(model.outer, BoxLoss):
 
         def newton(quadratic: LinearizedModel, centre: Tree) -> Step:
-            return prox(quadratic, centre, rate, regularizer=regularizer, solver=solver)
+            return warm_prox(quadratic, centre, rate, regularizer, solver)[0]
 
-        return smooth_step(model, centre, rate, regularizer, newton)
+        return smooth_step(model, centre, rate, regularizer, newton), basis
     if solver is None:
         solver = active_set() if model.outer.bounded else cholesky
-    if duals is not None:
-        duals = jnp.clip(duals, *model.outer.bounds(model.residuals))
     if regularizer is None:
-        return box_dual_step(model, centre, rate, solver, duals)
-    return regularized_step(model, centre, rate, regularizer, solver, duals)
+        return box_dual_step(model, centre, rate, solver, duals, basis)
+    return regularized_step(model, centre, rate, regularizer, solver, duals), basis
 
 
 def linear_step(

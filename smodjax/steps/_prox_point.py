@@ -13,13 +13,15 @@ from jax import Array, lax
 
 from smodjax import _trees
 from smodjax._trees import Tree
+from smodjax.jacobians import ImplicitGram
 from smodjax.losses import mean_loss
 from smodjax.models import Minibatch
 from smodjax.regularizers import Regularizer
+from smodjax.solvers._active_set import Basis
 from smodjax.solvers._base import Solver, gap_tolerance
 from smodjax.steps._base import Step, closed_form, penalty, poisoned, proximal
 from smodjax.steps._box_dual import cold_duals
-from smodjax.steps._methods import prox
+from smodjax.steps._methods import warm_prox
 
 MAX_ITERATIONS = 200
 
@@ -28,6 +30,7 @@ class _Iterate(NamedTuple):
     point: Tree
     value: Array
     duals: Array
+    basis: Basis | None
     damping: Array
     gap: Array
     converged: Array
@@ -71,7 +74,7 @@ def prox_point_step(
         model, damping = minibatch.linearize(last.point), last.damping
         between = _trees.add(centre, damping / (1 + damping), _trees.subtract(last.point, centre))
         rate = learning_rate / (1 + damping)
-        trial = prox(model, between, rate, regularizer=regularizer, solver=solver, duals=last.duals)
+        trial, basis = warm_prox(model, between, rate, regularizer, solver, last.duals, last.basis)
         assert trial.duals is not None
 
         linear, true = model.residuals_at(trial.point), minibatch.residuals(trial.point)
@@ -95,6 +98,7 @@ def prox_point_step(
             point=_trees.select(accept, trial.point, last.point),
             value=jnp.where(accept, loss + others, last.value),
             duals=jnp.nan_to_num(trial.duals),
+            basis=basis,
             damping=jnp.where(gained >= promised / 4, eased, raised),
             gap=gap,
             converged=gap <= allowed,
@@ -107,7 +111,7 @@ def prox_point_step(
     value = mean_loss(outer, first.residuals) + rest(start)
     zero, no = jnp.zeros_like(value), jnp.zeros((), bool)
     duals = cold_duals(first, first.residuals, learning_rate)
-    end = lax.while_loop(
-        unfinished, iterate, _Iterate(start, value, duals, zero, zero + jnp.nan, no, jnp.int32(0))
-    )
+    basis = None if isinstance(first.gram(), ImplicitGram) else Basis.empty(duals.size, dtype)
+    begin = _Iterate(start, value, duals, basis, zero, zero + jnp.nan, no, jnp.int32(0))
+    end = lax.while_loop(unfinished, iterate, begin)
     return Step(poisoned(end.point, end.value), end.duals, end.gap, end.count, end.converged)

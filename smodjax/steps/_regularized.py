@@ -21,7 +21,7 @@ from smodjax.models import LinearizedModel
 from smodjax.regularizers import Regularizer
 from smodjax.solvers._base import Solver, gap_tolerance
 from smodjax.steps._base import Step, poisoned
-from smodjax.steps._box_dual import cold_duals, rounding_floor
+from smodjax.steps._box_dual import cold_duals, moved, rounding_floor
 
 _NEWTON_STEPS = 500
 
@@ -105,7 +105,7 @@ def regularized_step(
 
         length = line_search(slope, initial)
         return assess(
-            jnp.clip(last.duals + length * change, lower, upper),
+            moved(last.duals, length * change, lower, upper),
             _trees.add(last.unprojected, -length * scale, pulled),
             last.iterations + iterations,
             last.count + 1,

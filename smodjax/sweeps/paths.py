@@ -1,0 +1,166 @@
+"""What the engine advances, and the general way of doing so: any objective, any optimizer."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from smodjax import _trees
+from smodjax._trees import Tree
+from smodjax.objective import Composite
+from smodjax.optimizers import ModelBasedState
+from smodjax.regularizers import Regularizer
+
+
+class Setting(NamedTuple):
+    """The numbers that differ between the runs of one compiled program."""
+
+    learning_rate: Array
+    momentum: Array
+
+
+class Progress(NamedTuple):
+    """How far a run is.
+
+    `value` is the objective at the latest check, and `unconverged` counts inexact solves.
+    """
+
+    state: Tree
+    steps: Array
+    value: Array
+    unconverged: Array
+
+
+class Limits(NamedTuple):
+    target: Array
+    budget: Array
+
+
+def stops(value: Array, limits: Limits) -> Array:
+    return (value <= limits.target) | ~jnp.isfinite(value)
+
+
+class Path(Protocol):
+    """A method on some representation of the iterate. `shared` is the data, one copy for all."""
+
+    @property
+    def single_kernel(self) -> bool:
+        """Whether the run's loop may be compiled as one CPU kernel."""
+
+    @property
+    def longest_chunk(self) -> int: ...
+
+    def init(self, shared: Tree, params: Tree, setting: Setting) -> Tree: ...
+
+    def params(self, state: Tree) -> Tree: ...
+
+    def value(self, shared: Tree, state: Tree) -> Array: ...
+
+    def run(
+        self,
+        shared: Tree,
+        progress: Progress,
+        setting: Setting,
+        batches: Array,
+        end: Array,
+        limits: Limits,
+    ) -> Progress:
+        """Takes a step per row of `batches`, up to step `end` or to a check that stops the run."""
+
+
+def full_value(
+    objective: Composite, regularizer: Regularizer | None, params: Tree, data: Tree
+) -> Array:
+    value = objective(params, data) + (0 if regularizer is None else regularizer.value(params))
+    return value.astype(_trees.working_dtype(params))
+
+
+def _unconverged(opt_state: Tree) -> Array:
+    nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, ModelBasedState))
+    flags = [~node.converged for node in nodes if isinstance(node, ModelBasedState)]
+    return sum((flag.astype(jnp.int32) for flag in flags), jnp.int32(0))
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+@dataclasses.dataclass(frozen=True)
+class GeneralPath:
+    """Runs an optax optimizer on the parameters themselves. The state is (params, its state).
+
+    The objective costs far more than a small step. So a chunk's iterates are kept and then checked
+    together, which turns matrix-vector products into one matrix product.
+    """
+
+    objective: Composite
+    regularizer: Regularizer | None
+    make_optimizer: Callable[[Array, Array], optax.GradientTransformation]
+    check_every: int
+    longest_chunk: int
+    single_kernel: bool = False
+
+    def init(self, shared: Tree, params: Tree, setting: Setting) -> Tree:
+        return params, self._pack(self.make_optimizer(*setting).init(params))
+
+    def params(self, state: Tree) -> Tree:
+        return state[0]
+
+    def value(self, shared: Tree, state: Tree) -> Array:
+        return full_value(self.objective, self.regularizer, state[0], shared)
+
+    def run(
+        self,
+        shared: Tree,
+        progress: Progress,
+        setting: Setting,
+        batches: Array,
+        end: Array,
+        limits: Limits,
+    ) -> Progress:
+        optimizer = optax.with_extra_args_support(self.make_optimizer(*setting))
+        template = jax.eval_shape(optimizer.init, progress.state[0])
+
+        def step(now: Progress, indices: Array) -> Progress:
+            params, batch = now.state[0], _trees.take(shared, indices)
+            value, grad = jax.value_and_grad(self.objective)(params, batch)
+            extras = {"batch": batch, "grad": grad, "value": value.astype(now.value.dtype)}
+            opt_state = self._unpack(now.state[1], template)
+            updates, opt_state = optimizer.update(grad, opt_state, params, **extras)
+            state = (optax.apply_updates(params, updates), self._pack(opt_state))
+            unconverged = now.unconverged + _unconverged(opt_state)
+            return Progress(_trees.cast_like(state, now.state), now.steps + 1, now.value, unconverged)
+
+        if self.check_every > 1:
+            first = progress.steps
+            last = lax.fori_loop(first, end, lambda i, now: step(now, batches[i - first]), progress)
+            due = (end % self.check_every == 0) | (end == limits.budget)
+            value = lax.cond(due, lambda: self.value(shared, last.state), lambda: last.value)
+            return last._replace(value=value)
+
+        def recorded_step(now: Progress, indices: Array) -> tuple[Progress, Tree]:
+            now = lax.cond(now.steps < end, lambda: step(now, indices), lambda: now)
+            return now, now._replace(state=now.state[:1])
+
+        last, trail = lax.scan(recorded_step, progress, batches)
+        values = jax.vmap(self.value, (None, 0))(shared, trail.state)
+        stopped = stops(values, limits)
+        index = jnp.where(stopped.any(), jnp.argmax(stopped), len(batches) - 1)
+        found = _trees.take(trail._replace(value=values), index)
+        return found._replace(state=(found.state[0], last.state[1]))
+
+    @staticmethod
+    def _pack(opt_state: Tree) -> Tree:
+        """Between calls the state is held by NumPy, which has no type for random keys."""
+        arrays = jax.tree.map(jnp.asarray, opt_state)
+        return jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, arrays)
+
+    @staticmethod
+    def _unpack(packed: Tree, template: Tree) -> Tree:
+        return jax.tree.map(
+            lambda x, like: jax.random.wrap_key_data(x) if _is_key(like) else x, packed, template
+        )

@@ -1,0 +1,202 @@
+"""From the arguments of a sweep to its checked settings and its engines."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from smodjax import _checks, _memory, _trees, optimizers, steps
+from smodjax._trees import Tree
+from smodjax.problems import Problem
+from smodjax.solvers import Solver
+from smodjax.sweeps import devices, gram_path
+from smodjax.sweeps.engine import Engine
+from smodjax.sweeps.grid import Grid
+from smodjax.sweeps.paths import GeneralPath, Path, full_value
+from smodjax.sweeps.program import Program
+
+MakeOptimizer = Callable[..., optax.GradientTransformation]
+METHODS: dict[str, MakeOptimizer] = {
+    "sgd": optimizers.subgradient,
+    "spl": optimizers.prox_linear,
+    "spp": optimizers.prox_point,
+    "truncated": optimizers.truncated,
+}
+STARTS = ("random", "near_truth")
+_STEPS: dict[str, Callable[..., steps.Step]] = {
+    "sgd": steps.linear_step,
+    "spl": steps.prox_linear_step,
+    "spp": steps.prox_point_step,
+}
+
+
+def _fingerprint(tree: Tree) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        array = np.ascontiguousarray(leaf)
+        digest.update(f"{array.dtype}{array.shape}".encode())
+        digest.update(array.reshape(-1).view(np.uint8).data)
+    return digest.hexdigest()[:16]
+
+
+@dataclasses.dataclass(eq=False)
+class Plan:
+    """Everything that decides a sweep's results. Making one checks it, and compiles nothing."""
+
+    problem: Problem
+    grid: Grid
+    methods: Mapping[str, str | MakeOptimizer]
+    start: str | Callable[[int], Tree]
+    asked_target: float | None
+    solver: Solver | None
+    dtype: np.dtype
+    vectorize: bool
+
+    def __post_init__(self) -> None:
+        problem = self.problem
+        for name, method in self.methods.items():
+            if not callable(method):
+                _checks.one_of("method", method, METHODS)
+            elif any(self.grid.momentums) and not _takes_momentum(method):
+                raise ValueError(f"The method {name} takes no momentum=, so momentums must be 0.")
+        if not callable(self.start):
+            _checks.one_of("start", self.start, STARTS)
+        if problem.truth is None and self.start == "near_truth":
+            raise ValueError("The start near_truth needs the truth, x_true, which the data lacks.")
+        if problem.truth is None and self.asked_target is None:
+            raise ValueError("The data has no truth (x_true or optx), so set a target (--target).")
+        if self.asked_target is not None:
+            _checks.require("The target", self.asked_target, np.isfinite, "finite")
+        _checks.finite("The start", self.start_for(0))
+
+        size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(problem.data))
+        _memory.require("The sweep's copy of the data", size * self.dtype.itemsize / 8)
+        shape = jax.eval_shape(problem.objective.residuals, self.start_for(0), problem.data).shape
+        m = max(self.grid.batch_sizes)
+        modelled = any(method in ("spl", "spp", "truncated") for method in self.methods.values())
+        if modelled and not hasattr(problem.objective.inner, "differentiate"):
+            matrices = 4 * jax.local_device_count() * self.dtype.itemsize * (m * shape[1]) ** 2
+            _memory.require(f"A subproblem at batch size {m}", matrices)
+
+    def start_for(self, seed: int) -> Tree:
+        if callable(self.start):
+            params = self.start(seed)
+        else:
+            params = self.problem.random_params(seed)
+            if self.start == "near_truth":
+                params = _trees.add(params, 1, self.problem.truth)
+        if self.problem.regularizer is not None:  # a step of 0 projects, and shrinks nothing
+            params = self.problem.regularizer.prox(params, 0.0)
+        return jax.tree.map(lambda leaf: np.asarray(leaf, self.dtype), params)
+
+    @functools.cached_property
+    def target(self) -> float:
+        if self.asked_target is not None:
+            return float(self.asked_target)
+        return 1.5 * self._value(self.problem.truth)
+
+    def settings(self) -> dict[str, Any]:
+        """What config.json records, and what must match for a sweep to be resumed."""
+        grid = dataclasses.asdict(self.grid)
+        solver = self.solver and getattr(self.solver, "__name__", repr(self.solver))
+        at_start = self._value(self.start_for(0))
+        if not np.isfinite([at_start, self.target]).all():
+            raise ValueError(
+                f"The objective is {at_start} at the start and the target is {self.target}: both "
+                f"must be finite in {self.dtype}."
+            )
+        return {
+            "problem": self.problem.name,
+            "data_hash": _fingerprint((self.problem.data, self.problem.truth)),
+            **{name: list(x) if isinstance(x, tuple) else x for name, x in grid.items()},
+            "start": self.start if isinstance(self.start, str) else "custom",
+            "solver": solver or "default",
+            "dtype": self.dtype.name,
+            "target": self.target,
+            "objective_at_start": at_start,
+        }
+
+    def warn_about_target(self) -> None:
+        at_zero = self._value(jax.tree.map(np.zeros_like, self.problem.params))
+        if at_zero <= self.target:
+            message = (
+                f"The zero vector already meets the target ({at_zero:.4g} <= {self.target:.4g}), "
+                "so reaching it does not mean recovery: look at the distance."
+            )
+        elif self.asked_target is None and self.target < 1e3 * np.finfo(self.dtype).eps * at_zero:
+            message = "The truth fits exactly, so the target is about 0: set one (--target)."
+        else:
+            return
+        warnings.warn(message, stacklevel=3)
+
+    def engine(self, name: str, batch_size: int, has_momentum: bool) -> Engine:
+        """The engine for this method and batch size, for the runs with momentum or without."""
+        grid, method = self.grid, self.methods[name]
+        path: Path
+        if isinstance(method, str) and method in _STEPS and self._uses_tables:
+            path = gram_path.GramPath(
+                self.problem.objective,
+                functools.partial(_STEPS[method], **self._solver_option(method)),
+                grid.samples,
+                has_momentum,
+                grid.check_every,
+                single_kernel=not self.vectorize and self.solver is None,
+            )
+            shared = self._tables
+        else:
+            path, shared = self._general_path(method, has_momentum), self._data
+        program = Program(
+            path, batch_size, grid.samples, grid.sampling, grid.check_every, self.vectorize
+        )
+        momentums = sum(bool(momentum) == has_momentum for momentum in grid.momentums)
+        runs = momentums * len(grid.alphas) * grid.seeds
+        return Engine(program, grid, shared, self.start_for, self.target, self.dtype, runs)
+
+    def _general_path(self, method: str | MakeOptimizer, has_momentum: bool) -> GeneralPath:
+        problem = self.problem
+        if isinstance(method, str):
+            options = {"regularizer": problem.regularizer, **self._solver_option(method)}
+            method = functools.partial(METHODS[method], problem.objective, **options)
+
+        def make(rate: jax.Array, momentum: jax.Array) -> optax.GradientTransformation:
+            return method(rate, momentum=momentum) if has_momentum else method(rate)
+
+        # Checking a chunk holds its iterates and their residuals, so those bound its length.
+        shape = jax.eval_shape(problem.objective.residuals, self.start_for(0), self._data)
+        chunk = int(np.clip(2**21 // max(shape.size, _trees.size(problem.params)), 1, 64))
+        return GeneralPath(problem.objective, problem.regularizer, make, self.grid.check_every, chunk)
+
+    def _solver_option(self, method: str) -> dict[str, Any]:
+        return {} if method == "sgd" else {"solver": self.solver}
+
+    @property
+    def _uses_tables(self) -> bool:
+        return gram_path.suits(self.problem)
+
+    @functools.cached_property
+    def _tables(self) -> Tree:
+        return devices.replicate(gram_path.tables(self.problem), self.dtype)
+
+    @functools.cached_property
+    def _data(self) -> Tree:
+        return devices.replicate(self.problem.data, self.dtype)
+
+    def _value(self, params: Tree) -> float:
+        params = jax.tree.map(lambda leaf: np.asarray(leaf, self.dtype), params)
+        local = jax.tree.map(lambda leaf: leaf.addressable_data(0), self._data)
+        return float(_jitted_value(self.problem.objective, self.problem.regularizer, params, local))
+
+
+_jitted_value = jax.jit(full_value)
+
+
+def _takes_momentum(method: MakeOptimizer) -> bool:
+    parameters = inspect.signature(method).parameters.values()
+    return any(p.name == "momentum" or p.kind is p.VAR_KEYWORD for p in parameters)

@@ -1,0 +1,96 @@
+"""The compiled program that advances many runs of one method and batch size."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from smodjax import _xla
+from smodjax._sampling import sample_indices
+from smodjax._trees import Tree
+from smodjax.sweeps import devices
+from smodjax.sweeps.paths import Limits, Path, Progress, Setting, stops
+
+
+class Lane(NamedTuple):
+    """One run. Before its first step only `params` is read of its iterate."""
+
+    seed: Array
+    setting: Setting
+    params: Tree
+    progress: Progress
+    running: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Advances each lane by up to a given number of chunks of steps.
+
+    With `vectorize` the lanes of a device move together under `vmap`, as accelerators need.
+    Without it they take turns under `lax.map`: on a CPU each then stays in cache, and none waits
+    for another's inner loop.
+    """
+
+    path: Path
+    batch_size: int
+    samples: int
+    sampling: str
+    check_every: int
+    vectorize: bool
+
+    @property
+    def chunk(self) -> int:
+        """The steps in a chunk. Chunks split an epoch evenly, and never cross its end."""
+        per_epoch = self.samples // self.batch_size
+        return -(-per_epoch // -(-per_epoch // self.path.longest_chunk))
+
+    def jit(self) -> Any:
+        """The function (shared, limits, chunks, lanes) -> lanes, sharded over all devices."""
+
+        def advance(shared: Tree, limits: Limits, chunks: Array, lanes: Lane) -> Lane:
+            one = functools.partial(self._advance, shared, limits, chunks)
+            return jax.vmap(one)(lanes) if self.vectorize else lax.map(one, lanes)
+
+        function: Callable[..., Lane] = advance
+        if self.path.single_kernel:
+            function = _xla.single_kernel(advance)
+        specs = (*[PartitionSpec()] * 3, devices.RUNS)
+        return jax.jit(
+            jax.shard_map(
+                function, mesh=devices.mesh(), in_specs=specs, out_specs=devices.RUNS, check_vma=False
+            )
+        )
+
+    def _advance(self, shared: Tree, limits: Limits, chunks: Array, lane: Lane) -> Lane:
+        path, m, per_epoch = self.path, self.batch_size, self.samples // self.batch_size
+
+        def begin() -> Progress:
+            state = path.init(shared, lane.params, lane.setting)
+            return lane.progress._replace(state=state, value=path.value(shared, state))
+
+        def running(now: Progress) -> Array:
+            return lane.running & (now.steps < limits.budget) & ~stops(now.value, limits)
+
+        def run_chunk(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
+            now, count = carry
+            epoch, done = jnp.divmod(now.steps, per_epoch)
+            length = jnp.minimum(self.chunk, per_epoch - done)
+            if self.check_every > 1:
+                length = jnp.minimum(length, self.check_every - now.steps % self.check_every)
+            positions = done * m + jnp.arange(self.chunk * m, dtype=jnp.int32)
+            positions = jnp.minimum(positions, self.samples - 1)
+            indices = sample_indices(self.sampling, lane.seed, epoch, positions, self.samples)
+            batches = indices.reshape(self.chunk, m)
+            now = path.run(shared, now, lane.setting, batches, now.steps + length, limits)
+            return now, count + 1
+
+        start = lax.cond(lane.running & (lane.progress.steps == 0), begin, lambda: lane.progress)
+        end, _ = lax.while_loop(
+            lambda carry: running(carry[0]) & (carry[1] < chunks), run_chunk, (start, jnp.int32(0))
+        )
+        return lane._replace(params=path.params(end.state), progress=end, running=running(end))
