@@ -8,3 +8,33 @@ from smodjax.optimizers import ModelBasedState, prox_linear, prox_point, subgrad
 from smodjax.problems import Problem
 from smodjax.steps import Step, prox
 from smodjax.sweeps import Results, load_results, sweep
+from smodjax.solution import Solution, Status
+from smodjax.solve import solve
+from smodjax.stationarity import moreau_envelope
+
+__all__ = [
+    "Composite",
+    "LinearizedModel",
+    "ModelBasedState",
+    "Problem",
+    "Results",
+    "Solution",
+    "Status",
+    "Step",
+    "__version__",
+    "linearize",
+    "load_results",
+    "losses",
+    "moreau_envelope",
+    "problems",
+    "prox",
+    "prox_linear",
+    "prox_point",
+    "regularizers",
+    "schedules",
+    "solve",
+    "solvers",
+    "subgradient",
+    "sweep",
+    "truncated",
+]

@@ -84,6 +84,12 @@ class TreeJacobian:
     blocks: tuple[_DenseBlock | _OuterBlock, ...]
     structure: Any = dataclasses.field(metadata={"static": True})
 
+    @classmethod
+    def of(cls, rows: Tree) -> "TreeJacobian":
+        """The inverse of `dense`."""
+        leaves, structure = jax.tree.flatten(rows)
+        return cls(tuple(map(_DenseBlock, leaves)), structure)
+
     def apply(self, vector: Tree) -> Array:
         leaves = self.structure.flatten_up_to(vector)
         return _trees.total([b.apply(leaf) for b, leaf in zip(self.blocks, leaves, strict=True)])

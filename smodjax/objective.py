@@ -10,6 +10,7 @@ from jax import Array
 from smodjax import _checks, _trees
 from smodjax._trees import Tree
 from smodjax.losses import Loss, mean_loss
+from smodjax.regularizers import Regularizer
 
 
 @jax.tree_util.register_dataclass
@@ -101,3 +102,11 @@ def has_closed_prox(objective: Composite) -> bool:
     inner, outer = objective.inner, objective.outer
     linked = isinstance(inner, LinkedInner) and inner.absolute_prox is not None
     return linked and getattr(outer, "is_absolute", False)
+
+
+def full_value(
+    objective: Composite, regularizer: Regularizer | None, params: Tree, data: Tree
+) -> Array:
+    """The objective plus the regularizer, in the working dtype."""
+    value = objective(params, data) + (0 if regularizer is None else regularizer.value(params))
+    return value.astype(_trees.working_dtype(params))

@@ -185,15 +185,6 @@ def _check_params(params: Tree) -> None:
         )
 
 
-def _without_overshoot(params: Array, update: Array) -> Array:
-    """Shortens `update` by a rounding error, so that adding it cannot cross a bound that it hits.
-
-    An update to exactly zero stays as it is, since that sum is exact.
-    """
-    shorter = update * (1 - 2 * jnp.finfo(update.dtype).eps)
-    return jnp.where(update == -params, update, shorter)
-
-
 def _optimizer(
     method: steps.Method,
     objective: Composite,
@@ -249,7 +240,7 @@ def _optimizer(
         if regularizer is None:
             updates = _trees.select(asked == 0, _trees.zeros_like(updates), updates)
         else:
-            updates = jax.tree.map(_without_overshoot, params, updates)
+            updates = steps.without_overshoot(params, updates)
             usable &= asked > 0
         # A step that is not finite is returned for all to see, but is not remembered.
         memory = _trees.select(usable, memory, state.memory)

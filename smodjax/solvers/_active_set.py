@@ -148,6 +148,9 @@ def _solve(
 ) -> tuple[Array, Array, Basis | None]:
     limits = jnp.finfo(linear.dtype)
     root = jnp.sqrt(jnp.maximum(jnp.diagonal(matrix), limits.tiny))
+    if basis is not None:  # with a nonnegative first row, the tableau ignores signs of a scaling too
+        root = jnp.where(matrix[0] < 0, -root, root)
+        lower, upper = jnp.where(root < 0, upper, lower), jnp.where(root < 0, lower, upper)
     unit = 1 / root
     tableau = unit[:, None] * matrix * unit[None, :]
     linear, low, high = linear * unit, lower * root, upper * root

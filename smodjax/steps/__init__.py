@@ -5,16 +5,19 @@
 A `Method` picks the model. The modules here minimize it.
 """
 
-from smodjax.steps._base import Step, shifted
+from smodjax.steps._base import Step, shifted, without_overshoot
 from smodjax.steps._methods import Method, linear_step, prox, prox_linear_step
 from smodjax.steps._prox_point import prox_point_step
+from smodjax.steps._tall import entries_held
 
 __all__ = [
     "Method",
     "Step",
+    "entries_held",
     "linear_step",
     "prox",
     "prox_linear_step",
     "prox_point_step",
     "shifted",
+    "without_overshoot",
 ]

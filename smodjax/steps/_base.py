@@ -55,3 +55,15 @@ def penalty(regularizer: Regularizer | None, point: Tree) -> Array | float:
 
 def proximal(regularizer: Regularizer | None, point: Tree, learning_rate: Array) -> Tree:
     return point if regularizer is None else regularizer.prox(point, learning_rate)
+
+
+def without_overshoot(params: Tree, updates: Tree) -> Tree:
+    """Shortens updates by a rounding error, so that adding them cannot cross a bound they hit.
+
+    An update to exactly zero stays as it is, since that sum is exact.
+    """
+
+    def shorten(x: Array, update: Array) -> Array:
+        return jnp.where(update == -x, update, update * (1 - 2 * jnp.finfo(update.dtype).eps))
+
+    return jax.tree.map(shorten, params, updates)

@@ -15,7 +15,7 @@ from smodjax.jacobians import ImplicitGram
 from smodjax.losses import BoxLoss, mean_loss
 from smodjax.models import LinearizedModel
 from smodjax.solvers._active_set import ActiveSet, Basis
-from smodjax.solvers._base import Solver, gap_tolerance
+from smodjax.solvers._base import Solver, gap_tolerance, rounding_floor
 from smodjax.solvers._first_order import projected_gradient
 from smodjax.steps._base import Step, poisoned
 
@@ -39,18 +39,10 @@ def moved(duals: Array, change: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(change >= upper - duals, upper, inside)
 
 
-def rounding_floor(outer: BoxLoss, residuals: Array, duals: Array, terms: Array) -> Array:
-    """The summed Fenchel gap that rounding leaves in residuals made of `terms` of this size."""
-    error = 2 * jnp.finfo(residuals.dtype).eps * terms
-    gaps = (outer.fenchel_gap(residuals + sign * error, duals) for sign in (1, -1))
-    return jnp.sum(jnp.maximum(*gaps) - outer.fenchel_gap(residuals, duals))
-
-
 def cold_duals(model: LinearizedModel, residuals: Array, learning_rate: Array) -> Array:
     """The dual solution if J J^T were diagonal, which for one residual is the closed form."""
     outer, gram = model.outer, model.gram()
-    if not isinstance(outer, BoxLoss):
-        return outer.slope(residuals)
+    assert isinstance(outer, BoxLoss)
     curvature = learning_rate / model.batch_size * gram.diagonal() + outer.curvature
     curvature = jnp.maximum(curvature, jnp.finfo(residuals.dtype).tiny).reshape(residuals.shape)
     return jnp.clip(residuals / curvature, *outer.bounds(residuals))

@@ -17,6 +17,7 @@ from smodjax.steps._base import Step, closed_form, proximal
 from smodjax.steps._box_dual import box_dual_step
 from smodjax.steps._regularized import regularized_step
 from smodjax.steps._smooth import smooth_step
+from smodjax.steps._tall import compressed, has_tall_jacobian, interior_point_step
 
 # method(minibatch, anchor, centre, learning_rate, regularizer)
 Method = Callable[[Minibatch, Tree, Tree, Array, Regularizer | None], Step]
@@ -54,12 +55,19 @@ def warm_prox(
     basis: Basis | None = None,
 ) -> tuple[Step, Basis | None]:
     """`prox`, started from the duals and the basis that a similar model ended with."""
+    tall = solver is None and has_tall_jacobian(model)
     if not isinstance(model.outer, BoxLoss):
 
         def newton(quadratic: LinearizedModel, centre: Tree) -> Step:
             return warm_prox(quadratic, centre, rate, regularizer, solver)[0]
 
-        return smooth_step(model, centre, rate, regularizer, newton), basis
+        return smooth_step(model, centre, rate, regularizer, None if tall else model.gram(), newton), basis
+    if tall:
+        if not model.outer.bounded:
+            step, _ = warm_prox(compressed(model), centre, rate, regularizer, cholesky)
+            return step._replace(duals=model.residuals_at(step.point)), basis
+        if regularizer is None:
+            return interior_point_step(model, centre, rate), basis
     if solver is None:
         solver = active_set() if model.outer.bounded else cholesky
     if regularizer is None:

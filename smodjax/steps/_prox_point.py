@@ -14,7 +14,7 @@ from jax import Array, lax
 from smodjax import _trees
 from smodjax._trees import Tree
 from smodjax.jacobians import ImplicitGram
-from smodjax.losses import mean_loss
+from smodjax.losses import BoxLoss, mean_loss
 from smodjax.models import Minibatch
 from smodjax.regularizers import Regularizer
 from smodjax.solvers._active_set import Basis
@@ -22,6 +22,7 @@ from smodjax.solvers._base import Solver, gap_tolerance
 from smodjax.steps._base import Step, closed_form, penalty, poisoned, proximal
 from smodjax.steps._box_dual import cold_duals
 from smodjax.steps._methods import warm_prox
+from smodjax.steps._tall import has_tall_jacobian
 
 MAX_ITERATIONS = 200
 
@@ -87,7 +88,7 @@ def prox_point_step(
         # the loss's whole error after a poor one.
         curvature = jnp.sum(trial.duals * (true - linear)) / m / moved
         needed = jnp.nan_to_num((loss - modelled) / moved, posinf=0.0)
-        eased = jnp.maximum(jnp.nan_to_num(curvature, posinf=0.0), jnp.maximum(damping, 0) / 3 - 0.5)
+        eased = jnp.maximum(jnp.nan_to_num(curvature, posinf=0.0), -0.5)
         raised = jnp.clip(needed, 2 * jnp.maximum(damping, 0) + 0.1, 10 * (2 + damping))
         accept = gained >= 0
 
@@ -99,7 +100,7 @@ def prox_point_step(
             value=jnp.where(accept, loss + others, last.value),
             duals=jnp.nan_to_num(trial.duals),
             basis=basis,
-            damping=jnp.where(gained >= promised / 4, eased, raised),
+            damping=jnp.where(gained >= promised / 100, eased, raised),
             gap=gap,
             converged=gap <= allowed,
             count=last.count + 1,
@@ -110,8 +111,11 @@ def prox_point_step(
 
     value = mean_loss(outer, first.residuals) + rest(start)
     zero, no = jnp.zeros_like(value), jnp.zeros((), bool)
-    duals = cold_duals(first, first.residuals, learning_rate)
-    basis = None if isinstance(first.gram(), ImplicitGram) else Basis.empty(duals.size, dtype)
+    duals, basis = outer.slope(first.residuals), None
+    if isinstance(outer, BoxLoss) and not has_tall_jacobian(first):
+        duals = cold_duals(first, first.residuals, learning_rate)
+        if not isinstance(first.gram(), ImplicitGram):
+            basis = Basis.empty(duals.size, dtype)
     begin = _Iterate(start, value, duals, basis, zero, zero + jnp.nan, no, jnp.int32(0))
     end = lax.while_loop(unfinished, iterate, begin)
     return Step(poisoned(end.point, end.value), end.duals, end.gap, end.count, end.converged)

@@ -19,9 +19,9 @@ from smodjax.jacobians import ImplicitGram
 from smodjax.losses import BoxLoss, mean_loss
 from smodjax.models import LinearizedModel
 from smodjax.regularizers import Regularizer
-from smodjax.solvers._base import Solver, gap_tolerance
+from smodjax.solvers._base import Solver, gap_tolerance, rounding_floor
 from smodjax.steps._base import Step, poisoned
-from smodjax.steps._box_dual import cold_duals, moved, rounding_floor
+from smodjax.steps._box_dual import cold_duals, moved
 
 _NEWTON_STEPS = 500
 

@@ -7,8 +7,9 @@ squared loss, regularizer included.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -31,7 +32,7 @@ class _WeightedJacobian:
 
     factors: Array
     jacobian: Jacobian
-    plain_gram: Array
+    plain_gram: Any
 
     def apply(self, vector: Tree) -> Array:
         change = self.jacobian.apply(vector).reshape(self.factors.shape[:2])
@@ -42,11 +43,14 @@ class _WeightedJacobian:
         return self.jacobian.pull_back(jnp.ravel(weights))
 
     def gram(self) -> Array:
-        def weigh_rows(matrix: Array) -> Array:
-            blocks = matrix.reshape(*self.factors.shape[:2], -1)
-            return einsum("iab,iac->ibc", self.factors, blocks).reshape(matrix.shape)
+        return self._weigh_rows(self._weigh_rows(self.plain_gram).T)
 
-        return weigh_rows(weigh_rows(self.plain_gram).T)
+    def dense(self) -> Tree:
+        return jax.tree.map(self._weigh_rows, self.jacobian.dense())  # type: ignore[attr-defined]
+
+    def _weigh_rows(self, rows: Array) -> Array:
+        blocks = rows.reshape(*self.factors.shape[:2], -1)
+        return einsum("iab,iac->ibc", self.factors, blocks).reshape(rows.shape)
 
 
 class _Iterate(NamedTuple):
@@ -62,12 +66,15 @@ def smooth_step(
     centre: Tree,
     learning_rate: Array,
     regularizer: Regularizer | None,
+    gram: Any,
     squared_loss_step: Callable[[LinearizedModel, Tree], Step],
 ) -> Step:
-    """Minimizes model(x) + regularizer(x) + |x - centre|^2 / (2 learning_rate)."""
-    outer, gram, m = model.outer, model.gram(), model.batch_size
-    assert isinstance(outer, SmoothLoss) and isinstance(gram, jnp.ndarray)
-    eps = jnp.finfo(gram.dtype).eps
+    """Minimizes model(x) + regularizer(x) + |x - centre|^2 / (2 learning_rate).
+
+    `gram` is the model's, or None if `squared_loss_step` will not ask for it.
+    """
+    outer, m, dtype = model.outer, model.batch_size, model.residuals.dtype
+    assert isinstance(outer, SmoothLoss)
 
     def shifted_centre(residuals: Array) -> Tree:
         return _trees.add(centre, -learning_rate / m, model.pull_back(outer.slope(residuals)))
@@ -83,7 +90,7 @@ def smooth_step(
         gap = gap / (2 * learning_rate) + penalty(regularizer, point) - penalty(regularizer, best)
         value = jnp.abs(mean_loss(outer, residuals)) + jnp.abs(penalty(regularizer, point))
         value += _trees.dot(move, move) / (2 * learning_rate)
-        allowed = gap_tolerance(gram.dtype) * (value + eps)
+        allowed = gap_tolerance(dtype) * (value + jnp.finfo(dtype).eps)
         return _Iterate(point, residuals, jnp.maximum(gap, 0) + 0 * value, allowed, count)
 
     def newton(last: _Iterate) -> _Iterate:

@@ -21,7 +21,7 @@ from smodjax.sweeps.grid import Cell, Grid
 from smodjax.sweeps.paths import Limits, Progress, Setting
 from smodjax.sweeps.program import Lane, Program
 
-_SECONDS_PER_CALL = 0.5  # how often results are saved and Ctrl-C is heard
+_SECONDS_PER_CALL = 0.25  # how often results are saved and Ctrl-C is heard
 _LANE_MEMORY = 2**27  # bytes of lane state on one device
 _NARROWEST = 16
 
@@ -49,7 +49,7 @@ class Engine:
         params, setting = self.start(0), Setting(zero, zero)
         shapes = jax.eval_shape(self.program.path.init, self.shared, params, setting)
         state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        progress = Progress(state, count, zero, count)
+        progress = Progress(state, count, zero, count, count)
         self._idle = Lane(count, setting, params, progress, np.zeros((), bool))
         budget = self.grid.budget(self.program.batch_size)
         self._limits = Limits(np.asarray(self.target, self.dtype), np.int32(budget))
@@ -78,7 +78,7 @@ class Engine:
         """After each call of the program, yields the runs that have ended."""
         waiting, count = iter(cells), jax.device_count()
         live: list[Cell] = []
-        lanes, chunks = self._lanes(0), 1
+        lanes, work = self._lanes(0), 1
         while True:
             fresh = list(itertools.islice(waiting, self.width * count - len(live)))
             live += fresh
@@ -92,10 +92,12 @@ class Engine:
             order = np.arange(width * count).reshape(width, count).T.ravel()
             compiled, began = self.compile(width), time.perf_counter()
             placed = devices.distribute(_trees.take(lanes, order))
-            advanced = compiled(self.shared, self._limits, np.int32(chunks), placed)
+            advanced = compiled(self.shared, self._limits, np.int32(work), placed)
             lanes = _trees.take(devices.collect(advanced), np.argsort(order))
-            growth = min(_SECONDS_PER_CALL / (time.perf_counter() - began), 8)
-            chunks = int(np.clip(chunks * growth, 1, 2**20))
+            done = lanes.progress.work.reshape(width, count)
+            done = done.max() if self.program.vectorize else done.sum(axis=0).max()
+            growth = min(_SECONDS_PER_CALL / (time.perf_counter() - began), 64)
+            work = int(np.clip(done * growth, 1, 2**30))
 
             running = lanes.running[: len(live)]
             yield [(live[i], _trees.take(lanes, i)) for i in np.flatnonzero(~running)]

@@ -22,8 +22,8 @@ from smodjax.models import LinearizedModel
 from smodjax.momentum import Polyak
 from smodjax.objective import Composite, LinkedInner, has_closed_prox
 from smodjax.problems import Problem
-from smodjax.steps import Method
-from smodjax.sweeps.paths import Limits, Progress, Setting, stops
+from smodjax.steps import Method, Step
+from smodjax.sweeps.paths import Limits, Progress, Setting, checked, stops
 
 _LARGEST_TABLE = 2**25  # entries
 
@@ -170,14 +170,9 @@ class GramPath:
     ) -> Progress:
         def step(now: Progress) -> Progress:
             indices = _pick(batches, now.steps - progress.steps)
-            state, converged = self._step(shared, now.state, setting, indices)
-            steps, check = now.steps + 1, functools.partial(self.value, shared, state)
-            if self.check_every == 1:
-                value = check()
-            else:
-                due = (steps % self.check_every == 0) | (steps == limits.budget)
-                value = lax.cond(due, check, lambda: now.value)
-            return Progress(state, steps, value, now.unconverged + (~converged).astype(jnp.int32))
+            state, solved = self._step(shared, now.state, setting, indices)
+            now = now.after(state, [(solved.converged, solved.iterations)])
+            return checked(now, functools.partial(self.value, shared), self.check_every, limits)
 
         return lax.while_loop(
             lambda now: (now.steps < end) & ~stops(now.value, limits), step, progress
@@ -190,7 +185,7 @@ class GramPath:
 
     def _step(
         self, shared: Tables, state: Tree, setting: Setting, indices: Array
-    ) -> tuple[Tree, Array]:
+    ) -> tuple[Tree, Step]:
         (lifted, memory), rate, count = state, setting.learning_rate, jnp.int32(0)
         features, batch = jax.tree.map(lambda x: _pick(x, indices), (lifted, shared.rest))
         kernels = jax.tree.map(
@@ -202,14 +197,14 @@ class GramPath:
         anchor = Span(zero, zero)
         if memory is None:
             step = self.method(minibatch, anchor, anchor, rate, None)
-            return (self._add_rows(lifted, shared, indices, step.point), None), step.converged
+            return (self._add_rows(lifted, shared, indices, step.point), None), step
         polyak = Polyak(setting.momentum)
         _, centre = polyak.points(memory, lifted, count, rate)
         near = Span(zero, jax.tree.map(lambda x: _pick(x, indices), centre))
         step = self.method(minibatch, anchor, near, rate, None)
         point = self._add_rows(centre, shared, indices, step.point)
         move, memory = polyak.advance(point, lifted, count, rate)
-        return (_trees.add(lifted, 1, move), memory), step.converged
+        return (_trees.add(lifted, 1, move), memory), step
 
     def _add_rows(self, lifted: Tree, shared: Tables, indices: Array, point: Span) -> Tree:
         def add(total: Array, rows: Array, weights: Array) -> Array:

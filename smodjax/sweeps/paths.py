@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from smodjax import _trees
 from smodjax._trees import Tree
-from smodjax.objective import Composite
+from smodjax.objective import Composite, full_value
 from smodjax.optimizers import ModelBasedState
 from smodjax.regularizers import Regularizer
 
@@ -26,13 +26,21 @@ class Setting(NamedTuple):
 class Progress(NamedTuple):
     """How far a run is.
 
-    `value` is the objective at the latest check, and `unconverged` counts inexact solves.
+    `value` is the objective at the latest check, and `unconverged` counts inexact solves. `work`
+    counts the steps and inner iterations of the current call, as a stand-in for time.
     """
 
     state: Tree
     steps: Array
     value: Array
     unconverged: Array
+    work: Array
+
+    def after(self, state: Tree, reports: list[tuple[Array, Array]]) -> "Progress":
+        """One step later, given (converged, iterations) of each solve in it."""
+        unconverged = self.unconverged + sum((~ok).astype(jnp.int32) for ok, _ in reports)
+        work = self.work + 1 + sum(iterations for _, iterations in reports)
+        return Progress(state, self.steps + 1, self.value, unconverged, work)
 
 
 class Limits(NamedTuple):
@@ -42,6 +50,14 @@ class Limits(NamedTuple):
 
 def stops(value: Array, limits: Limits) -> Array:
     return (value <= limits.target) | ~jnp.isfinite(value)
+
+
+def checked(now: Progress, value: Callable[[Tree], Array], every: int, limits: Limits) -> Progress:
+    """Updates the objective if a check is due."""
+    if every == 1:
+        return now._replace(value=value(now.state))
+    due = (now.steps % every == 0) | (now.steps == limits.budget)
+    return now._replace(value=lax.cond(due, value, lambda _: now.value, now.state))
 
 
 class Path(Protocol):
@@ -72,17 +88,9 @@ class Path(Protocol):
         """Takes a step per row of `batches`, up to step `end` or to a check that stops the run."""
 
 
-def full_value(
-    objective: Composite, regularizer: Regularizer | None, params: Tree, data: Tree
-) -> Array:
-    value = objective(params, data) + (0 if regularizer is None else regularizer.value(params))
-    return value.astype(_trees.working_dtype(params))
-
-
-def _unconverged(opt_state: Tree) -> Array:
+def _reports(opt_state: Tree) -> list[tuple[Array, Array]]:
     nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, ModelBasedState))
-    flags = [~node.converged for node in nodes if isinstance(node, ModelBasedState)]
-    return sum((flag.astype(jnp.int32) for flag in flags), jnp.int32(0))
+    return [(n.converged, n.inner_iterations) for n in nodes if isinstance(n, ModelBasedState)]
 
 
 def _is_key(leaf: Any) -> bool:
@@ -132,15 +140,12 @@ class GeneralPath:
             opt_state = self._unpack(now.state[1], template)
             updates, opt_state = optimizer.update(grad, opt_state, params, **extras)
             state = (optax.apply_updates(params, updates), self._pack(opt_state))
-            unconverged = now.unconverged + _unconverged(opt_state)
-            return Progress(_trees.cast_like(state, now.state), now.steps + 1, now.value, unconverged)
+            return now.after(_trees.cast_like(state, now.state), _reports(opt_state))
 
         if self.check_every > 1:
             first = progress.steps
             last = lax.fori_loop(first, end, lambda i, now: step(now, batches[i - first]), progress)
-            due = (end % self.check_every == 0) | (end == limits.budget)
-            value = lax.cond(due, lambda: self.value(shared, last.state), lambda: last.value)
-            return last._replace(value=value)
+            return checked(last, lambda state: self.value(shared, state), self.check_every, limits)
 
         def recorded_step(now: Progress, indices: Array) -> tuple[Progress, Tree]:
             now = lax.cond(now.steps < end, lambda: step(now, indices), lambda: now)

@@ -14,12 +14,13 @@ import optax
 
 from smodjax import _checks, _memory, _trees, optimizers, steps
 from smodjax._trees import Tree
+from smodjax.objective import full_value
 from smodjax.problems import Problem
 from smodjax.solvers import Solver
 from smodjax.sweeps import devices, gram_path
 from smodjax.sweeps.engine import Engine
 from smodjax.sweeps.grid import Grid
-from smodjax.sweeps.paths import GeneralPath, Path, full_value
+from smodjax.sweeps.paths import GeneralPath, Path
 from smodjax.sweeps.program import Program
 
 MakeOptimizer = Callable[..., optax.GradientTransformation]
@@ -81,9 +82,11 @@ class Plan:
         shape = jax.eval_shape(problem.objective.residuals, self.start_for(0), problem.data).shape
         m = max(self.grid.batch_sizes)
         modelled = any(method in ("spl", "spp", "truncated") for method in self.methods.values())
-        if modelled and not hasattr(problem.objective.inner, "differentiate"):
-            matrices = 4 * jax.local_device_count() * self.dtype.itemsize * (m * shape[1]) ** 2
-            _memory.require(f"A subproblem at batch size {m}", matrices)
+        if modelled:
+            d = _trees.size(problem.params)
+            entries = steps.entries_held(problem.objective, problem.regularizer, m * shape[1], d)
+            size = jax.local_device_count() * self.dtype.itemsize * entries
+            _memory.require(f"A subproblem at batch size {m}", size)
 
     def start_for(self, seed: int) -> Tree:
         if callable(self.start):

@@ -29,10 +29,10 @@ class Lane(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """Advances each lane by up to a given number of chunks of steps.
+    """Advances the lanes, in chunks of steps, until each device has done a given amount of work.
 
     With `vectorize` the lanes of a device move together under `vmap`, as accelerators need.
-    Without it they take turns under `lax.map`: on a CPU each then stays in cache, and none waits
+    Without it they take turns under `lax.scan`: on a CPU each then stays in cache, and none waits
     for another's inner loop.
     """
 
@@ -50,11 +50,13 @@ class Program:
         return -(-per_epoch // -(-per_epoch // self.path.longest_chunk))
 
     def jit(self) -> Any:
-        """The function (shared, limits, chunks, lanes) -> lanes, sharded over all devices."""
+        """The function (shared, limits, work, lanes) -> lanes, sharded over all devices."""
 
-        def advance(shared: Tree, limits: Limits, chunks: Array, lanes: Lane) -> Lane:
-            one = functools.partial(self._advance, shared, limits, chunks)
-            return jax.vmap(one)(lanes) if self.vectorize else lax.map(one, lanes)
+        def advance(shared: Tree, limits: Limits, work: Array, lanes: Lane) -> Lane:
+            one = functools.partial(self._advance, shared, limits)
+            if self.vectorize:
+                return jax.vmap(one, (None, 0))(work, lanes)[1]
+            return lax.scan(one, work, lanes)[1]
 
         function: Callable[..., Lane] = advance
         if self.path.single_kernel:
@@ -66,7 +68,8 @@ class Program:
             )
         )
 
-    def _advance(self, shared: Tree, limits: Limits, chunks: Array, lane: Lane) -> Lane:
+    def _advance(self, shared: Tree, limits: Limits, work: Array, lane: Lane) -> tuple[Array, Lane]:
+        """The work that is left, and the lane."""
         path, m, per_epoch = self.path, self.batch_size, self.samples // self.batch_size
 
         def begin() -> Progress:
@@ -76,8 +79,7 @@ class Program:
         def running(now: Progress) -> Array:
             return lane.running & (now.steps < limits.budget) & ~stops(now.value, limits)
 
-        def run_chunk(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
-            now, count = carry
+        def run_chunk(now: Progress) -> Progress:
             epoch, done = jnp.divmod(now.steps, per_epoch)
             length = jnp.minimum(self.chunk, per_epoch - done)
             if self.check_every > 1:
@@ -86,11 +88,15 @@ class Program:
             positions = jnp.minimum(positions, self.samples - 1)
             indices = sample_indices(self.sampling, lane.seed, epoch, positions, self.samples)
             batches = indices.reshape(self.chunk, m)
-            now = path.run(shared, now, lane.setting, batches, now.steps + length, limits)
-            return now, count + 1
+            later = path.run(shared, now, lane.setting, batches, now.steps + length, limits)
+            # Lanes that move together must also run out of work together.
+            return later._replace(work=now.work + length) if self.vectorize else later
 
-        start = lax.cond(lane.running & (lane.progress.steps == 0), begin, lambda: lane.progress)
-        end, _ = lax.while_loop(
-            lambda carry: running(carry[0]) & (carry[1] < chunks), run_chunk, (start, jnp.int32(0))
-        )
-        return lane._replace(params=path.params(end.state), progress=end, running=running(end))
+        def go() -> Lane:
+            start = lax.cond(lane.progress.steps == 0, begin, lambda: lane.progress)
+            end = lax.while_loop(lambda now: running(now) & (now.work < work), run_chunk, start)
+            return lane._replace(params=path.params(end.state), progress=end, running=running(end))
+
+        lane = lane._replace(progress=lane.progress._replace(work=jnp.int32(0)))
+        after = go() if self.vectorize else lax.cond(lane.running & (work > 0), go, lambda: lane)
+        return work - after.progress.work, after

@@ -160,7 +160,7 @@ def _run(plan: Plan, cells: list[Cell]) -> Iterator[list[Run]]:
 
 
 def _record(plan: Plan, cell: Cell, lane: Lane) -> Run:
-    _, steps, value, unconverged = lane.progress
+    _, steps, value, unconverged, _ = lane.progress
     status = "reached" if value <= plan.dtype.type(plan.target) else "exhausted"
     if not np.isfinite(value):
         status = "diverged"

@@ -1,0 +1,105 @@
+"""The compiled pieces of `solve`. They work in scaled variables y, with x = scales * y."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from smodjax import _checks, _trees
+from smodjax._sampling import sample_indices
+from smodjax._trees import Tree
+from smodjax.objective import Composite, full_value
+from smodjax.regularizers import Regularizer
+from smodjax.stationarity import full_prox
+
+
+class Task(NamedTuple):
+    objective: Composite
+    regularizer: Regularizer | None
+    data: Tree
+
+
+def _rescaled(objective: Composite, params: Tree, scales: Tree) -> tuple[Composite, Tree, Callable[[Tree], Tree]]:
+    """The objective and the parameters in scaled variables, and the way back."""
+    if scales is None:
+        return objective, params, lambda y: y
+
+    def back(y: Tree) -> Tree:
+        return _trees.cast_like(jax.tree.map(jnp.multiply, scales, y), params)
+
+    scaled = Composite(objective.outer, lambda y, sample: objective.inner(back(y), sample))
+    return scaled, jax.tree.map(jnp.divide, params, scales), back
+
+
+@jax.jit
+def value(task: Task, params: Tree) -> Array:
+    return full_value(task.objective, task.regularizer, params, task.data)
+
+
+@functools.partial(jax.jit, static_argnames="precondition")
+def measure(
+    task: Task, params: Tree, probe: Array, norms: Array, precondition: bool
+) -> tuple[Array, Tree, Array]:
+    """Polyak's step size for a typical sample, the scales, and the updated column norms.
+
+    As in Levenberg-Marquardt codes, a parameter's scale is one over the largest norm that its
+    column of gradients has had.
+    """
+
+    def one(sample: Tree) -> tuple[Array, Array]:
+        loss, gradient = jax.value_and_grad(task.objective)(params, _trees.take(sample, None))
+        return loss, ravel_pytree(_trees.cast(gradient, norms.dtype))[0]
+
+    losses, gradients = jax.vmap(one)(_trees.take(task.data, probe))
+    squares = jnp.sum(gradients**2, axis=0) / jnp.maximum(jnp.sum(losses > 0), 1)
+    scales = None
+    if precondition:
+        norms = jnp.maximum(norms, jnp.sqrt(squares))
+        inverse = 1 / jnp.where(norms > 0, norms, jnp.where(norms.max() > 0, norms.max(), 1))
+        squares, scales = squares * inverse**2, ravel_pytree(_trees.cast(params, norms.dtype))[1](inverse)
+    typical = jnp.nan_to_num(jnp.nanmedian(jnp.where(losses > 0, losses, jnp.nan)))
+    return typical / jnp.sum(squares), scales, norms
+
+
+@functools.partial(jax.jit, static_argnames=("method", "batch_size", "steps"))
+def epoch(
+    task: Task,
+    params: Tree,
+    scales: Tree,
+    rate: Array,
+    seed: Array,
+    number: Array,
+    method: Callable[..., Any],
+    batch_size: int,
+    steps: int,
+) -> tuple[Tree, Array, Array]:
+    """The parameters after `steps` steps, their objective, and the unconverged solves."""
+    objective, start, back = _rescaled(task.objective, params, scales)
+    optimizer = method(objective, rate, regularizer=task.regularizer)
+    n = _checks.sample_count(task.data)
+    per_pass = n // batch_size
+    passes = -(-steps // per_pass)
+    positions = jnp.arange(min(steps, per_pass) * batch_size)
+    orders = jax.vmap(lambda i: sample_indices("shuffle", seed, number * passes + i, positions, n))
+    batches = orders(jnp.arange(passes)).reshape(-1, batch_size)[:steps]
+
+    def step(carry: Tree, indices: Array) -> tuple[Tree, None]:
+        y, state, unconverged = carry
+        updates, state = optimizer.update(None, state, y, batch=_trees.take(task.data, indices))
+        return (optax.apply_updates(y, updates), state, unconverged + ~state.converged), None
+
+    (end, _, unconverged), _ = lax.scan(step, (start, optimizer.init(start), jnp.int32(0)), batches)
+    return back(end), value(task, back(end)), unconverged
+
+
+@jax.jit
+def polish(task: Task, params: Tree, scales: Tree, rate: Array) -> tuple[Tree, Array, Array]:
+    """A proximal point step on all the data, its objective, and whether it was solved."""
+    objective, start, back = _rescaled(task.objective, params, scales)
+    step = full_prox(objective, task.regularizer, start, task.data, 1 / rate)
+    return back(step.point), value(task, back(step.point)), step.converged

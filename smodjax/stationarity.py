@@ -1,0 +1,74 @@
+"""The paper's measure of stationarity: the gradient of the Moreau envelope."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from smodjax import _checks, _memory, _trees, steps
+from smodjax._trees import Tree
+from smodjax.losses import mean_loss
+from smodjax.models import TreeMinibatch
+from smodjax.objective import Composite
+from smodjax.optimizers import check_problem
+from smodjax.regularizers import Regularizer
+from smodjax.steps._base import penalty
+
+
+class Envelope(NamedTuple):
+    """The Moreau envelope at x.
+
+    Attributes:
+      value: the minimum over y of f(y) + rho |y - x|^2 / 2.
+      gradient_norm: rho |x - point|.
+      point: the minimizer. It is `gradient_norm`-stationary for f.
+      converged: whether the minimization met its tolerance.
+    """
+
+    value: Array
+    gradient_norm: Array
+    point: Tree
+    converged: Array
+
+
+def moreau_envelope(
+    objective: Composite,
+    params: Tree,
+    data: Tree,
+    rho: ArrayLike,
+    *,
+    regularizer: Regularizer | None = None,
+) -> Envelope:
+    """The envelope f_{1/rho} of the objective on all of `data`, plus the regularizer.
+
+    It is differentiable only if `rho` exceeds the weak-convexity constant of f. For a smaller
+    `rho` the result describes a local minimizer. Works under `jit` and `vmap`.
+
+    >>> import jax.numpy as jnp, smodjax as smod
+    >>> objective = smod.Composite(smod.losses.absolute(), lambda x, b: x - b)
+    >>> envelope = smod.moreau_envelope(objective, 0.25, jnp.zeros(1), rho=2.0)
+    >>> float(envelope.value), float(envelope.gradient_norm)
+    (0.0625, 0.5)
+    """
+    check_problem(objective, regularizer)
+    _checks.positive("rho", rho)
+    rows = jax.eval_shape(objective.residuals, params, data).size
+    size = steps.entries_held(objective, regularizer, rows, _trees.size(params))
+    _memory.require(f"The envelope of {rows:,} residuals", 8 * size)
+    return full_prox(objective, regularizer, params, data, rho)
+
+
+@jax.jit
+def full_prox(
+    objective: Composite, regularizer: Regularizer | None, params: Tree, data: Tree, rho: ArrayLike
+) -> Envelope:
+    whole = TreeMinibatch(objective, params, data)
+    x, rho = whole.iterate, jnp.asarray(rho, _trees.working_dtype(params))
+    zero, shifted = _trees.zeros_like(x), steps.shifted(regularizer, x)
+    step = steps.prox_point_step(whole, zero, zero, 1 / rho, shifted)
+    squared_norm = whole.squared_norm(step.point)
+    value = mean_loss(objective.outer, whole.residuals(step.point)) + penalty(shifted, step.point)
+    point = _trees.cast_like(_trees.add(x, 1, steps.without_overshoot(x, step.point)), params)
+    return Envelope(value + rho * squared_norm / 2, rho * jnp.sqrt(squared_norm), point, step.converged)

@@ -1,0 +1,58 @@
+"""The prox-linear step on many more residuals than parameters, at a cost linear in their number."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from smodjax import _trees
+from smodjax._trees import Tree
+from smodjax.jacobians import TreeJacobian
+from smodjax.losses import BoxLoss
+from smodjax.models import LinearizedModel
+from smodjax.objective import Composite
+from smodjax.regularizers import Regularizer
+from smodjax.solvers._interior_point import interior_point
+from smodjax.steps._base import Step, poisoned
+
+
+def _is_tall(rows: int, columns: int) -> bool:
+    return rows > max(256, 2 * columns)
+
+
+def has_tall_jacobian(model: LinearizedModel) -> bool:
+    rows, columns = model.residuals.size, _trees.size(model.anchor)
+    return hasattr(model.jacobian, "dense") and _is_tall(rows, columns)
+
+
+def entries_held(
+    objective: Composite, regularizer: Regularizer | None, rows: int, columns: int
+) -> int:
+    """About how many numbers a prox-linear step on this many residuals holds at once."""
+    if hasattr(objective.inner, "differentiate"):
+        return 20 * (rows + columns)
+    needs_gram = regularizer is not None and getattr(objective.outer, "bounded", False)
+    tall = _is_tall(rows, columns) and not needs_gram
+    return 4 * (rows * columns + (columns if tall else rows) ** 2)
+
+
+def _matrix(model: LinearizedModel) -> Array:
+    leaves = jax.tree.leaves(model.jacobian.dense())  # type: ignore[attr-defined]
+    return jnp.concatenate([leaf.reshape(model.residuals.size, -1) for leaf in leaves], axis=1)
+
+
+def compressed(model: LinearizedModel) -> LinearizedModel:
+    """A squared-loss model with the same values and only d + 1 rows, by a QR factorization."""
+    whole = jnp.concatenate([_matrix(model), model.residuals.reshape(-1, 1)], axis=1)
+    triangle = jnp.linalg.qr(whole, mode="r") / model.batch_size**0.5
+    rows = jax.vmap(ravel_pytree(model.anchor)[1])(triangle[:, :-1])
+    return LinearizedModel(model.anchor, triangle[None, :, -1], TreeJacobian.of(rows), model.outer)
+
+
+def interior_point_step(model: LinearizedModel, centre: Tree, learning_rate: Array) -> Step:
+    assert isinstance(model.outer, BoxLoss)
+    m, at_centre = model.batch_size, jnp.ravel(model.residuals_at(centre))
+    best, iterations = interior_point(_matrix(model), at_centre, model.outer, learning_rate / m)
+    point = poisoned(_trees.add(centre, 1, ravel_pytree(centre)[1](best.move)), best.gap)
+    converged = (best.gap <= best.allowed) & jnp.isfinite(best.gap)
+    return Step(point, best.duals.reshape(m, -1), best.gap / m, iterations, converged)
