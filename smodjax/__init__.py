@@ -6,11 +6,11 @@ from smodjax.models import LinearizedModel, linearize
 from smodjax.objective import Composite
 from smodjax.optimizers import ModelBasedState, prox_linear, prox_point, subgradient, truncated
 from smodjax.problems import Problem
-from smodjax.steps import Step, prox
-from smodjax.sweeps import Results, load_results, sweep
 from smodjax.solution import Solution, Status
 from smodjax.solve import solve
 from smodjax.stationarity import moreau_envelope
+from smodjax.steps import Step, prox
+from smodjax.sweeps import Results, load_results, sweep
 
 __all__ = [
     "Composite",

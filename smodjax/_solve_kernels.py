@@ -24,7 +24,9 @@ class Task(NamedTuple):
     data: Tree
 
 
-def _rescaled(objective: Composite, params: Tree, scales: Tree) -> tuple[Composite, Tree, Callable[[Tree], Tree]]:
+def _rescaled(
+    objective: Composite, params: Tree, scales: Tree
+) -> tuple[Composite, Tree, Callable[[Tree], Tree]]:
     """The objective and the parameters in scaled variables, and the way back."""
     if scales is None:
         return objective, params, lambda y: y
@@ -39,6 +41,11 @@ def _rescaled(objective: Composite, params: Tree, scales: Tree) -> tuple[Composi
 @jax.jit
 def value(task: Task, params: Tree) -> Array:
     return full_value(task.objective, task.regularizer, params, task.data)
+
+
+@jax.jit
+def residuals(task: Task, params: Tree) -> Array:
+    return task.objective.residuals(params, task.data)
 
 
 @functools.partial(jax.jit, static_argnames="precondition")
@@ -61,7 +68,10 @@ def measure(
     if precondition:
         norms = jnp.maximum(norms, jnp.sqrt(squares))
         inverse = 1 / jnp.where(norms > 0, norms, jnp.where(norms.max() > 0, norms.max(), 1))
-        squares, scales = squares * inverse**2, ravel_pytree(_trees.cast(params, norms.dtype))[1](inverse)
+        squares, scales = (
+            squares * inverse**2,
+            ravel_pytree(_trees.cast(params, norms.dtype))[1](inverse),
+        )
     typical = jnp.nan_to_num(jnp.nanmedian(jnp.where(losses > 0, losses, jnp.nan)))
     return typical / jnp.sum(squares), scales, norms
 

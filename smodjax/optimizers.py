@@ -221,7 +221,9 @@ def _optimizer(
         scheduled = learning_rate(state.count) if callable(learning_rate) else learning_rate
         asked = jnp.asarray(scheduled, dtype)
         # A rate of zero moves nothing, yet the momentum still takes in the gradient, as in optax.
-        rate = jnp.where(asked == 0, jnp.finfo(dtype).eps ** 2, jnp.where(asked > 0, asked, jnp.nan))
+        rate = jnp.where(
+            asked == 0, jnp.finfo(dtype).eps ** 2, jnp.where(asked > 0, asked, jnp.nan)
+        )
 
         minibatch, kind = TreeMinibatch(objective, params, batch), extrapolation(dtype)
         x = minibatch.iterate
@@ -246,7 +248,9 @@ def _optimizer(
         memory = _trees.select(usable, memory, state.memory)
         count = jnp.asarray(optax.safe_increment(state.count))
         gap = jnp.where(finite, step.duality_gap, jnp.nan)
-        return updates, ModelBasedState(count, memory, gap, step.iterations, step.converged & finite)
+        return updates, ModelBasedState(
+            count, memory, gap, step.iterations, step.converged & finite
+        )
 
     def update(
         updates: Tree,

@@ -102,7 +102,9 @@ def minibatch_momentum(
     _checks.nonnegative("model_error", model_error)
     _checks.momentum(beta)
     least, theta = 3 * (weak_convexity + model_error), 1 - beta
-    _checks.require("envelope", envelope, lambda rho: rho > least, f"above 3 (lambda + tau) = {least}")
+    _checks.require(
+        "envelope", envelope, lambda rho: rho > least, f"above 3 (lambda + tau) = {least}"
+    )
     zeta = 2 * theta * (envelope + weak_convexity * beta + model_error)
     zeta += model_error + 2 * envelope * beta**2 / theta
     gamma = gamma0 * math.sqrt(steps / batch_size) + zeta / theta**2 + weak_convexity

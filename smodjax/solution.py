@@ -54,11 +54,11 @@ _MESSAGES = {
 
 
 class History(NamedTuple):
-    """One entry for the start, one per epoch and one per step on all the data.
+    """For each attempt in turn, an entry for the start, each epoch and each step on all the data.
 
     Attributes:
       value: the objective.
-      learning_rate: the step size, in the scaled variables.
+      learning_rate: the step size, in the scaled variables. NaN marks the start of an attempt.
       polishing: whether the entry is a step on all the data.
       unconverged: the subproblems that were not solved to tolerance.
     """

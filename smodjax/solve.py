@@ -1,9 +1,6 @@
 """Minimizing a `Composite` with no tuning."""
 
-import dataclasses
-import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +8,7 @@ import numpy as np
 
 from smodjax import _checks, _memory, _trees, steps
 from smodjax import _solve_kernels as kernels
+from smodjax._solve_attempt import Attempt
 from smodjax._trees import Tree
 from smodjax.objective import Composite
 from smodjax.optimizers import Optimizer, check_problem, prox_linear
@@ -20,8 +18,8 @@ from smodjax.solvers._base import gap_tolerance
 
 _POLISH_ENTRIES = 1e8  # the largest step on all the data that is taken unasked
 _POLISH_FLOPS = 2e10
-_POLISH_STEPS = 12
-_RETRIES = 8
+# Long steps escape poor minima, and short ones stay near a good start: attempts take turns.
+_HEATS = (4.0, 0.25, 1.0)
 
 
 def solve(
@@ -34,11 +32,12 @@ def solve(
     batch_size: int | None = None,
     learning_rate: float | None = None,
     hold_epochs: int = 20,
-    decay: float = 0.88,
+    decay: float = 0.92,
     max_epochs: int = 1000,
     tolerance: float | None = None,
     precondition: bool | None = None,
     polish: bool | None = None,
+    attempts: int | None = None,
     seed: int = 0,
 ) -> Solution:
     """Minimizes objective(x, data) + regularizer(x) from `x0`.
@@ -54,16 +53,18 @@ def solve(
       method: the optimizer, called as `method(objective, learning_rate, regularizer=...)`.
       batch_size: by default 32 samples, or fewer if each has many residuals.
       learning_rate: the step size before the decay. By default it is measured at each epoch of
-        the hold, as min(m, d) times Polyak's step size for a typical sample.
+        the hold, as a multiple of Polyak's step size for a typical sample.
       hold_epochs: the least number of epochs before the decay. The hold lasts longer while the
         objective keeps halving. An epoch has at least 16 steps, and before a polish at most 512.
       decay: the factor on the step size per epoch.
-      max_epochs: the most epochs.
+      max_epochs: the most epochs of an attempt.
       tolerance: the relative change of the objective that counts as none. By default 1e-10 in
         float64 and 1e-5 in float32.
       precondition: whether to scale each parameter by the size of its gradients. By default yes,
         unless there is a regularizer or `learning_rate` is given.
       polish: whether to finish on all the data. By default yes, if such a step is cheap.
+      attempts: the most runs from `x0`, each with other step sizes and samples. They stop when two
+        agree, inner looks affine or most samples fit exactly. By default 3 with a polish, else 1.
       seed: fixes the order of the samples.
 
     Returns:
@@ -90,6 +91,8 @@ def solve(
     _checks.positive("tolerance", tolerance)
     for name, count in (("hold_epochs", hold_epochs), ("max_epochs", max_epochs), ("seed", seed)):
         _checks.count(name, count, least=0)
+    if attempts is not None:
+        _checks.count("attempts", attempts)
     if learning_rate is not None:
         _checks.positive("learning_rate", learning_rate)
 
@@ -100,7 +103,9 @@ def solve(
         raise ValueError("precondition works neither with a regularizer nor on coded diffraction.")
     entries = steps.entries_held(objective, regularizer, rows, d)
     if polish is None:
-        side = d if entries < 4 * rows**2 else 10 * rows  # the dual solver does not run at BLAS speed
+        side = (
+            d if entries < 4 * rows**2 else 10 * rows
+        )  # the dual solver does not run at BLAS speed
         polish = not implicit and entries < _POLISH_ENTRIES and entries / 4 * side < _POLISH_FLOPS
     if polish:
         _memory.require("A step on all the data (polish)", 8 * entries)
@@ -114,99 +119,39 @@ def solve(
         x0 = regularizer.prox(x0, 0.0)
     task = kernels.Task(objective, regularizer, jax.tree.map(jnp.asarray, data))
     length = max(16, min(n // batch_size, 512) if polish else n // batch_size)
-    search = _Search(task, x0, method, batch_size, length, precondition, tolerance, seed)
-    status = search.descend(learning_rate, hold_epochs, decay, max_epochs, 1e-2 if polish else 0.0)
-    if polish and status is not Status.ZERO_GRADIENT:
-        status = search.polish(failed=status is Status.NON_FINITE)
-    history = History(*map(np.array, zip(*search.history, strict=True)))
-    return Solution(search.best, search.best_value, status, history)
+    outcomes, history = [], []
+    for number in range(attempts or (len(_HEATS) if polish else 1)):
+        heat = _HEATS[number % len(_HEATS)]
+        attempt = Attempt(
+            task,
+            x0,
+            method,
+            batch_size,
+            length,
+            precondition,
+            tolerance,
+            seed + 1000 * number,
+            heat,
+        )
+        status = attempt.descend(
+            learning_rate, hold_epochs, decay, max_epochs, 1e-2 if polish else 0.0
+        )
+        if polish and status is not Status.ZERO_GRADIENT:
+            status = attempt.polish(failed=status is Status.NON_FINITE)
+        outcomes.append((attempt.best_value, status, attempt.best))
+        history += attempt.history
+        outcomes.sort(key=lambda outcome: outcome[0])
+        value, status, params = outcomes[0]
+        confirmed = number > 0 and outcomes[1][0] - value <= 100 * tolerance * abs(value)
+        if confirmed or (status is Status.CONVERGED and _needs_no_second_opinion(task, x0, params)):
+            break
+    return Solution(params, value, status, History(*map(np.array, zip(*history, strict=True))))
 
 
-@dataclasses.dataclass
-class _Search:
-    """The state of one `solve`, which keeps the best point seen."""
-
-    task: kernels.Task
-    best: Tree
-    method: Callable[..., Any]
-    batch_size: int
-    epoch_length: int
-    precondition: bool
-    tolerance: float
-    seed: int
-
-    def __post_init__(self) -> None:
-        self.best_value = float(kernels.value(self.task, self.best))
-        if not math.isfinite(self.best_value):
-            residuals = self.task.objective.residuals(self.best, self.task.data)
-            _checks.finite("At x0, the loss is not finite: the array of residuals", residuals)
-            raise ValueError(f"At x0, the loss is not finite: it overflows to {self.best_value}.")
-        self.history = [(self.best_value, math.nan, False, 0)]
-        self.dtype = np.dtype(_trees.working_dtype(self.best))
-        self.norms: Any = np.zeros(_trees.size(self.best), self.dtype)
-        self.scales: Tree = None
-        self.rng = np.random.default_rng(self.seed)
-        self.natural_rate = self._measure(self.best)
-
-    def descend(
-        self, fixed_rate: float | None, hold: int, decay: float, max_epochs: int, enough: float
-    ) -> Status:
-        """Runs epochs until the objective settles or the step size has decayed to `enough`."""
-        if math.isinf(self.natural_rate):
-            return Status.ZERO_GRADIENT
-        params, values = self.best, [self.best_value]
-        factor, caution, failures, holding = 1.0, 1.0, 0, True
-        for number in range(max_epochs):
-            holding &= number < hold or (hold > 0 and values[-1] < values[-min(5, number)] / 2)
-            if not holding:
-                factor *= decay
-            elif number:
-                measured = self._measure(params)
-                self.natural_rate = measured if 0 < measured < math.inf else self.natural_rate
-            rate = caution * factor * (fixed_rate or self._default_rate())
-            arguments = (self.task, params, self.scales, self.dtype.type(rate), self.seed, number)
-            trial, value, unconverged = kernels.epoch(
-                *arguments, self.method, self.batch_size, self.epoch_length
-            )
-            if not self._record(trial, float(value), rate, False, int(unconverged)):
-                params, caution, failures = self.best, caution / 10, failures + 1
-                if failures == _RETRIES:
-                    return Status.NON_FINITE
-                continue
-            params, values = trial, [*values[-5:], float(value)]
-            # With an exact fit the objective falls to rounding noise, which never stops changing.
-            flat = len(values) > 5 and np.ptp(values) <= self.tolerance * abs(values[-1])
-            if flat or factor <= max(enough, np.finfo(self.dtype).eps):
-                return Status.SETTLED
-        return Status.MAX_EPOCHS
-
-    def polish(self, failed: bool) -> Status:
-        """Takes ever longer proximal point steps on all the data, until one gains nothing."""
-        rate = self._default_rate()
-        for number in range(_POLISH_STEPS):
-            before, rate = self.best_value, rate * (10 if number < 6 else 1)
-            trial, value, solved = kernels.polish(
-                self.task, self.best, self.scales, self.dtype.type(rate)
-            )
-            self._record(trial, float(value), rate, True, int(not solved))
-            if solved and number >= 3 and before - self.best_value <= self.tolerance * abs(before):
-                return Status.CONVERGED
-        return Status.NON_FINITE if failed else Status.STALLED
-
-    def _default_rate(self) -> float:
-        known = 0 < self.natural_rate < math.inf
-        return min(self.batch_size, len(self.norms)) * (self.natural_rate if known else 1.0)
-
-    def _measure(self, params: Tree) -> float:
-        n = _checks.sample_count(self.task.data)
-        probe = self.rng.choice(n, min(n, 256, max(1, 2**24 // len(self.norms))), replace=False)
-        rate, scales, norms = kernels.measure(self.task, params, probe, self.norms, self.precondition)
-        if np.isfinite(norms).all():
-            self.scales, self.norms = scales, norms
-        return float(rate)
-
-    def _record(self, params: Tree, value: float, rate: float, polishing: bool, inexact: int) -> bool:
-        self.history.append((value, rate, polishing, inexact))
-        if math.isfinite(value) and value <= self.best_value:
-            self.best, self.best_value = params, value
-        return math.isfinite(value)
+def _needs_no_second_opinion(task: kernels.Task, x0: Tree, found: Tree) -> bool:
+    """Whether inner looks affine, which makes the problem convex, or most samples fit exactly."""
+    middle = _trees.cast_like(_trees.scale(0.5, _trees.add(x0, 1, found)), x0)
+    start, between, end = (np.asarray(kernels.residuals(task, x)) for x in (x0, middle, found))
+    small = np.finfo(end.dtype).eps ** 0.5
+    affine = np.max(np.abs(start + end - 2 * between)) < small * np.max(np.abs(start - end))
+    return bool(affine or np.median(np.abs(end)) <= small * np.mean(np.abs(end)))

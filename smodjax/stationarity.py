@@ -71,4 +71,6 @@ def full_prox(
     squared_norm = whole.squared_norm(step.point)
     value = mean_loss(objective.outer, whole.residuals(step.point)) + penalty(shifted, step.point)
     point = _trees.cast_like(_trees.add(x, 1, steps.without_overshoot(x, step.point)), params)
-    return Envelope(value + rho * squared_norm / 2, rho * jnp.sqrt(squared_norm), point, step.converged)
+    return Envelope(
+        value + rho * squared_norm / 2, rho * jnp.sqrt(squared_norm), point, step.converged
+    )

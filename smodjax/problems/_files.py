@@ -61,7 +61,9 @@ def _read_npz(path: PathLike, wanted: set[str]) -> dict[str, Any]:
                 shape, _, dtype = read(file)
                 if dtype.hasobject:
                     raise ValueError(f"{name} holds Python objects, which are never unpickled.")
-                _memory.require(f"{name} {shape} in {path}", (8 + dtype.itemsize) * math.prod(shape))
+                _memory.require(
+                    f"{name} {shape} in {path}", (8 + dtype.itemsize) * math.prod(shape)
+                )
                 file.seek(0)
                 arrays[name] = formats.read_array(file, allow_pickle=False)
     return arrays

@@ -28,7 +28,9 @@ def _absolute_prox(centre: Array, step: Array, sample: Tree) -> Array:
     return jnp.where(above**2 >= b, above, jnp.where((2 * step < 1) & (below**2 <= b), below, kink))
 
 
-_INNER = LinkedInner(lambda sample: sample["a"], lambda t, sample: t**2 - sample["b"], _absolute_prox)
+_INNER = LinkedInner(
+    lambda sample: sample["a"], lambda t, sample: t**2 - sample["b"], _absolute_prox
+)
 
 
 def objective() -> Composite:
@@ -57,7 +59,9 @@ def generate(
     """The paper's synthetic instance. As in the authors' data, b is clipped at zero."""
     rng = _problem.generator(seed)
     a, truth = _problem.design_matrix(rng, n, d, kappa), _problem.unit_vector(rng, d)
-    return from_arrays(a, np.maximum((a @ truth) ** 2 + _problem.outliers(rng, n, p_fail), 0), truth)
+    return from_arrays(
+        a, np.maximum((a @ truth) ** 2 + _problem.outliers(rng, n, p_fail), 0), truth
+    )
 
 
 def spectral_start(problem: Problem) -> np.ndarray:

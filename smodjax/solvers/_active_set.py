@@ -133,12 +133,16 @@ def _climb(
 
         leaves, enters = jnp.where(blocker == j, -1, blocker), jnp.where(curvature > flat, j, -1)
         basis, pivot = _toggle(basis, jnp.where(blocked, leaves, enters))
-        return _State(basis, pivot, point, gradient, steepest(point, gradient), state.iterations + 1)
+        return _State(
+            basis, pivot, point, gradient, steepest(point, gradient), state.iterations + 1
+        )
 
     def unfinished(state: _State) -> Array:
         return (state.entering >= 0) & (state.iterations < 10 * len(point) + 20)
 
-    start = _State(basis, _no_pivot(point), point, gradient, steepest(point, gradient), jnp.int32(0))
+    start = _State(
+        basis, _no_pivot(point), point, gradient, steepest(point, gradient), jnp.int32(0)
+    )
     return lax.while_loop(unfinished, iterate, start)
 
 
@@ -148,7 +152,9 @@ def _solve(
 ) -> tuple[Array, Array, Basis | None]:
     limits = jnp.finfo(linear.dtype)
     root = jnp.sqrt(jnp.maximum(jnp.diagonal(matrix), limits.tiny))
-    if basis is not None:  # with a nonnegative first row, the tableau ignores signs of a scaling too
+    if (
+        basis is not None
+    ):  # with a nonnegative first row, the tableau ignores signs of a scaling too
         root = jnp.where(matrix[0] < 0, -root, root)
         lower, upper = jnp.where(root < 0, upper, lower), jnp.where(root < 0, lower, upper)
     unit = 1 / root
@@ -160,7 +166,9 @@ def _solve(
         tableau = jnp.where(jnp.any(basis.free), basis.tableau, tableau)
         start = _restore(Basis(tableau, basis.free), linear, low, high)
     end = _climb(*start, low, high, 8 * limits.eps * jnp.abs(linear))
-    point = jnp.where(end.point >= high, upper, jnp.where(end.point <= low, lower, end.point * unit))
+    point = jnp.where(
+        end.point >= high, upper, jnp.where(end.point <= low, lower, end.point * unit)
+    )
     return point, end.iterations, None if basis is None else _sweep(end.basis, end.pivot)
 
 

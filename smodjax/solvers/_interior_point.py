@@ -55,7 +55,9 @@ def interior_point(
         move, duals, rooms, prices = point
         weights = 1 / (outer.curvature + jnp.sum(prices / rooms, axis=0))
         matrix = matmul(jacobian.T, weights[:, None] * jacobian)
-        factor = jax.scipy.linalg.cho_factor(matrix + jnp.diag(1 / scale + 8 * eps * matrix.diagonal()))
+        factor = jax.scipy.linalg.cho_factor(
+            matrix + jnp.diag(1 / scale + 8 * eps * matrix.diagonal())
+        )
         gradient = residuals + matmul(jacobian, move) - outer.curvature * duals
 
         def newton(products: Array) -> tuple[_Point, Array]:

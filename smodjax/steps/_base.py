@@ -30,7 +30,9 @@ class Step(NamedTuple):
 
 
 def closed_form(point: Tree) -> Step:
-    return Step(point, None, jnp.zeros((), _trees.working_dtype(point)), jnp.int32(0), jnp.bool(True))
+    return Step(
+        point, None, jnp.zeros((), _trees.working_dtype(point)), jnp.int32(0), jnp.bool(True)
+    )
 
 
 def poisoned(point: Tree, value: Array) -> Tree:

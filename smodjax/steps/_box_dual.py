@@ -70,7 +70,9 @@ def box_dual_step(
     diagonal = gram.diagonal()
     tolerance = gap_tolerance(at_centre.dtype, solver)
 
-    def assess(duals: Array, move: Tree, iterations: Array, count: Array, basis: Basis | None) -> _Round:
+    def assess(
+        duals: Array, move: Tree, iterations: Array, count: Array, basis: Basis | None
+    ) -> _Round:
         change = jacobian.apply(move)
         residuals = at_centre + change
         distance = jnp.abs(jnp.sum(duals * change))  # |move|^2 / scale

@@ -61,7 +61,9 @@ def warm_prox(
         def newton(quadratic: LinearizedModel, centre: Tree) -> Step:
             return warm_prox(quadratic, centre, rate, regularizer, solver)[0]
 
-        return smooth_step(model, centre, rate, regularizer, None if tall else model.gram(), newton), basis
+        return smooth_step(
+            model, centre, rate, regularizer, None if tall else model.gram(), newton
+        ), basis
     if tall:
         if not model.outer.bounded:
             step, _ = warm_prox(compressed(model), centre, rate, regularizer, cholesky)

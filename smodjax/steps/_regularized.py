@@ -89,13 +89,16 @@ def regularized_step(
         gap = jnp.sum(outer.fenchel_gap(residuals, duals)) / m
         return _Iterate(duals, unprojected, point, residuals, gap, allowed, iterations, count)
 
-    def newton(last: _Iterate) -> _Iterate:
+    def newton(carry: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
+        last, remembered = carry
         _, derivative = jax.linearize(prox, last.unprojected)
         matrix = jnp.nan_to_num(jax.vmap(lambda row: jacobian.apply(derivative(row)))(rows))
         ridge = 64 * jnp.finfo(dtype).eps * scale * diagonal + outer.curvature
-        matrix = scale * (matrix + matrix.T) / 2 + jnp.diag(ridge)
+        matrix = scale * (matrix + matrix.T) / 2 + remembered
         gradient = last.residuals - outer.curvature * last.duals
-        change, iterations = solver(matrix, gradient, lower - last.duals, upper - last.duals)
+        change, iterations = solver(
+            matrix + jnp.diag(ridge), gradient, lower - last.duals, upper - last.duals
+        )
         pulled, initial = jacobian.pull_back(change), jnp.sum(gradient * change)
 
         def slope(length: Array) -> Array:
@@ -104,14 +107,18 @@ def regularized_step(
             return initial + _trees.dot(pulled, _trees.subtract(point, last.point)) - bend
 
         length = line_search(slope, initial)
-        return assess(
+        new = assess(
             moved(last.duals, length * change, lower, upper),
             _trees.add(last.unprojected, -length * scale, pulled),
             last.iterations + iterations,
             last.count + 1,
         )
+        # A short step ran into a region where the prox has another derivative. Keeping some of
+        # the old curvature stops the iteration from zigzagging between a few such regions.
+        return new, jnp.where(length < 0.1, 0.8, 0) * matrix
 
-    def unfinished(last: _Iterate) -> Array:
+    def unfinished(carry: tuple[_Iterate, Array]) -> Array:
+        last, _ = carry
         return (last.gap > jnp.where(last.count > 0, last.allowed, 0)) & (
             last.count < _NEWTON_STEPS
         )
@@ -120,7 +127,7 @@ def regularized_step(
         duals = cold_duals(model, model.residuals_at(centre), learning_rate)
     duals, zero = jnp.ravel(duals), jnp.int32(0)
     start = assess(duals, _trees.add(centre, -scale, jacobian.pull_back(duals)), zero, zero)
-    end = lax.while_loop(unfinished, newton, start)
+    end, _ = lax.while_loop(unfinished, newton, (start, 0 * identity))
     converged = (end.gap <= end.allowed) & jnp.isfinite(end.gap)
     point = poisoned(end.point, end.gap)
     return Step(point, end.duals.reshape(m, -1), end.gap, end.iterations, converged)

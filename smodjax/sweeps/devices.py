@@ -45,7 +45,9 @@ def replicate(tree: Tree, dtype: Any) -> Tree:
 def distribute(tree: Tree) -> Tree:
     """Splits the leading axis, which every process holds whole, over the devices."""
     sharding = NamedSharding(mesh(), RUNS)
-    return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), tree)
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), tree
+    )
 
 
 def collect(tree: Tree) -> Tree:

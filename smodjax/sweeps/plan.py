@@ -174,7 +174,9 @@ class Plan:
         # Checking a chunk holds its iterates and their residuals, so those bound its length.
         shape = jax.eval_shape(problem.objective.residuals, self.start_for(0), self._data)
         chunk = int(np.clip(2**21 // max(shape.size, _trees.size(problem.params)), 1, 64))
-        return GeneralPath(problem.objective, problem.regularizer, make, self.grid.check_every, chunk)
+        return GeneralPath(
+            problem.objective, problem.regularizer, make, self.grid.check_every, chunk
+        )
 
     def _solver_option(self, method: str) -> dict[str, Any]:
         return {} if method == "sgd" else {"solver": self.solver}

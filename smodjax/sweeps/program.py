@@ -64,7 +64,11 @@ class Program:
         specs = (*[PartitionSpec()] * 3, devices.RUNS)
         return jax.jit(
             jax.shard_map(
-                function, mesh=devices.mesh(), in_specs=specs, out_specs=devices.RUNS, check_vma=False
+                function,
+                mesh=devices.mesh(),
+                in_specs=specs,
+                out_specs=devices.RUNS,
+                check_vma=False,
             )
         )
 

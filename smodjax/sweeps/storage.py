@@ -104,7 +104,9 @@ class Folder:
             raise OSError(f"Another sweep is writing to {self.path}.") from None
         except OSError as error:
             raise OSError(f"Cannot write in {self.path}: {error.strerror}.") from None
-        present = [name for name in (RUNS, PARTIAL, *FIGURES, CONFIG) if (self.path / name).exists()]
+        present = [
+            name for name in (RUNS, PARTIAL, *FIGURES, CONFIG) if (self.path / name).exists()
+        ]
         advice = "Choose another folder, or ask to overwrite (--overwrite)."
         if overwrite:
             for name in present:
@@ -113,7 +115,9 @@ class Folder:
             saved = load_results(self.path)
             differences = _differences(saved.settings, config["settings"])
             if differences:
-                raise ValueError(f"{self.path} holds another sweep: {'; '.join(differences)}. {advice}")
+                raise ValueError(
+                    f"{self.path} holds another sweep: {'; '.join(differences)}. {advice}"
+                )
             self._lines = {run[:5]: _line(run) for run in saved.runs}
             if not saved.complete and RUNS in present:  # lines were removed: run those again
                 (self.path / RUNS).replace(self.path / PARTIAL)

@@ -30,7 +30,11 @@ _ALPHAS = tuple(np.geomspace(0.1, 100, 10).tolist())
 def sweep(
     problem: Problem,
     *,
-    methods: Sequence[str | MakeOptimizer] | Mapping[str, str | MakeOptimizer] = ("sgd", "spl", "spp"),
+    methods: Sequence[str | MakeOptimizer] | Mapping[str, str | MakeOptimizer] = (
+        "sgd",
+        "spl",
+        "spp",
+    ),
     batch_sizes: Iterable[int] = (1, 4, 8, 16, 32, 64),
     alphas: Iterable[float] = _ALPHAS,
     momentums: Iterable[float] = (0.0,),

@@ -1,0 +1,70 @@
+"""What every command and experiment binary does around its work: flags, errors, JAX's set-up."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+from absl import flags
+
+
+def run(
+    main: Callable[[list[str]], None],
+    flag_values: flags.FlagValues,
+    arguments: Sequence[str],
+    program: str,
+    description: str | None,
+) -> None:
+    """Parses flags and calls `main` with what is left. Bad input ends in one line and exit 1."""
+    if {"--help", "-h", "--helpfull"} & set(arguments):
+        print(f"{program}: {description}")
+        modules = flag_values.flags_by_module_dict()
+        print(*(flag_values.module_help(module).split("\n", 2)[2] for module in modules), sep="\n")
+        return
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            main(flag_values([program, *arguments])[1:])
+    except (flags.Error, ValueError, OSError, MemoryError, ImportError) as error:
+        sys.exit("error: " + " ".join(str(error).split()))
+    except KeyboardInterrupt:
+        print(
+            "Interrupted. What finished is saved: the same command resumes a sweep.",
+            file=sys.stderr,
+        )
+        sys.exit(130)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def no_arguments(arguments: list[str]) -> None:
+    if arguments:
+        raise ValueError(f"Unexpected argument {arguments[0]!r}: flags are written --name=value.")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def configure_jax(cpu_devices: int | None = None) -> None:
+    """Turns on float64, a CPU device per core and the persistent compilation cache.
+
+    JAX's own settings for the last two, made through the environment, are left alone.
+    """
+    jax.config.update("jax_enable_x64", True)
+    forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if cpu_devices or not (forced or "JAX_NUM_CPU_DEVICES" in os.environ):
+        with contextlib.suppress(RuntimeError):  # JAX has started, and keeps the devices it has
+            jax.config.update("jax_num_cpu_devices", cpu_devices or cores())
+    if jax.config.jax_compilation_cache_dir is None:
+        with contextlib.suppress(OSError, RuntimeError):  # without a home folder there is no cache
+            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "smodjax"
+            cache.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(cache))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

@@ -1,0 +1,124 @@
+"""Fits a built-in problem with no tuning, and saves the estimate, residuals and a plot."""
+
+import io
+import itertools
+import json
+import math
+import sys
+from pathlib import Path
+
+import numpy as np
+from absl import flags
+
+import smodjax as smod
+from smodjax import _checks, _figures, _output
+from smodjax._trees import Tree
+from smodjax.cli import problem_flags, runtime
+from smodjax.problems import blind_deconvolution, coded_diffraction, phase_retrieval
+
+FLAGS = flags.FlagValues()
+_IN = {"flag_values": FLAGS}
+problem_flags.define(FLAGS, samples=800)
+flags.DEFINE_string("start", "auto", "auto (spectral, or zero if convex) or random.", **_IN)
+flags.DEFINE_integer("batch_size", None, "Chosen from the data if unset.", **_IN)
+flags.DEFINE_float("learning_rate", None, "Measured from the data if unset.", **_IN)
+flags.DEFINE_float("decay", 0.92, "The factor on the step size per epoch.", **_IN)
+flags.DEFINE_integer("hold_epochs", 20, "Epochs before the decay.", **_IN)
+flags.DEFINE_integer("max_epochs", 1000, "The most epochs.", **_IN)
+flags.DEFINE_integer("seed", 0, "Fixes a random start and the order of the samples.", 0, **_IN)
+flags.DEFINE_string("out", None, "The result folder: a new results/solve-<number> if unset.", **_IN)
+flags.DEFINE_bool("overwrite", False, "Replace the result that the folder holds.", **_IN)
+
+FORMAT_VERSION = 1
+_FILES = ("solution.npz", "solution.json", "convergence.png")
+_SPECTRAL_STARTS = {
+    "phase_retrieval": phase_retrieval.spectral_start,
+    "image": phase_retrieval.spectral_start,
+    "blind_deconvolution": blind_deconvolution.spectral_start,
+    "coded_diffraction": coded_diffraction.spectral_start,
+}
+
+
+def _folder() -> Path:
+    unused = (Path(f"results/solve-{i}") for i in itertools.count(1))
+    out = Path(FLAGS.out) if FLAGS.out else next(path for path in unused if not path.exists())
+    if not FLAGS.overwrite and any((out / name).exists() for name in _FILES):
+        raise ValueError(f"{out} already holds a solution. Choose another folder, or --overwrite.")
+    return out
+
+
+def _start(problem: smod.Problem) -> Tree:
+    _checks.one_of("start", FLAGS.start, ("auto", "random"))
+    if FLAGS.start == "random":
+        return problem.random_params(FLAGS.seed)
+    spectral = _SPECTRAL_STARTS.get(problem.name)
+    return spectral(problem) if spectral else problem.params  # type: ignore[operator]
+
+
+def _estimate(problem: smod.Problem, params: Tree) -> dict[str, np.ndarray]:
+    if problem.name == "coded_diffraction":
+        return {"x": coded_diffraction.to_image(params, problem.truth)}
+    return params if isinstance(params, dict) else {"x": params}
+
+
+def _plot(solution: smod.Solution, residuals: np.ndarray, path: Path) -> None:
+    figure, (left, right) = _figures.panels(2)
+    history = solution.history
+    entries = np.arange(len(history.value))
+    for label, shown, style in (
+        ("epochs", ~history.polishing, ".-"),
+        ("polish", history.polishing, "o"),
+    ):
+        if shown.any():
+            left.plot(entries[shown], history.value[shown], style, label=label, markersize=4)
+    left.set(xlabel="epoch", ylabel="objective", title=f"status: {solution.status}")
+    left.legend()
+    sizes = np.quantile(np.abs(residuals), np.linspace(0, 1, 500))
+    right.plot(np.linspace(0, 100, len(sizes)), sizes)
+    right.set(xlabel="percentile", ylabel="|residual|", title="residuals of the estimate")
+    for ax, values in ((left, history.value), (right, sizes)):
+        if np.any(values > 0):
+            ax.set_yscale("log", nonpositive="mask")
+    _figures.save(figure, path)
+
+
+def main(arguments: list[str]) -> None:
+    runtime.no_arguments(arguments)
+    runtime.configure_jax(cpu_devices=1)
+    out, problem = _folder(), problem_flags.build(FLAGS)
+    start = _start(problem)
+    _output.make_folder(out)
+    passed = ("batch_size", "learning_rate", "decay", "hold_epochs", "max_epochs", "seed")
+    options = {name: FLAGS[name].value for name in passed}
+    solution = smod.solve(
+        problem.objective, problem.data, start, regularizer=problem.regularizer, **options
+    )
+
+    residuals = np.reshape(
+        problem.objective.residuals(solution.params, problem.data), problem.data["b"].shape
+    )
+    buffer = io.BytesIO()
+    arrays = {
+        **_estimate(problem, solution.params),
+        "residuals": residuals,
+        "history": solution.history.value,
+    }
+    np.savez(buffer, allow_pickle=False, **arrays)
+    _output.write(out / _FILES[0], buffer.getvalue())
+    distance = problem.distance_to_truth(solution.params)
+    report = {
+        "format_version": FORMAT_VERSION,
+        "status": solution.status,
+        "objective": solution.value,
+        "distance": distance if math.isfinite(distance) else None,
+        "flags": FLAGS.flag_values_dict(),
+    }
+    _output.write(out / _FILES[1], json.dumps(report, indent=2) + "\n")
+    _plot(solution, residuals, out / _FILES[2])
+
+    print(f"{solution.status}: {solution.status.message}\nobjective: {solution.value:.10g}")
+    if problem.truth is not None:
+        print(f"distance to the truth: {distance:.3g}")
+    print(f"Saved {', '.join(_FILES)} in {out}")
+    if solution.status not in (smod.Status.CONVERGED, smod.Status.SETTLED):
+        sys.exit(3)

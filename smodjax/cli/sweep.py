@@ -1,0 +1,106 @@
+"""Runs method x batch size x momentum x alpha0 x seed until each run meets the target."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from absl import flags
+
+import smodjax as smod
+from smodjax import _checks, _memory
+from smodjax.cli import problem_flags, runtime
+from smodjax.sweeps import devices
+
+FLAGS = flags.FlagValues()
+_IN = {"flag_values": FLAGS}
+problem_flags.define(FLAGS, samples=300)
+flags.DEFINE_list("methods", "sgd,spl,spp", "Any of sgd, spl, spp, truncated.", **_IN)
+flags.DEFINE_list("batch_sizes", "1,4,8,16,32,64", "The batch sizes m.", **_IN)
+flags.DEFINE_string("alphas", "0.1:100:10", "first:last:count, log-spaced, or a list.", **_IN)
+flags.DEFINE_list("momentums", "0", "Polyak's beta, each in [0, 1).", **_IN)
+flags.DEFINE_integer("seeds", 20, "How many seeds, counted from 0.", **_IN)
+flags.DEFINE_integer("epochs", 200, "The budget of each run.", **_IN)
+flags.DEFINE_string("start", "random", "random or near_truth.", **_IN)
+flags.DEFINE_string("sampling", "shuffle", "shuffle or iid.", **_IN)
+flags.DEFINE_float("target", None, "The objective to reach: 1.5 times the truth's if unset.", **_IN)
+flags.DEFINE_integer("check_every", 1, "Steps between checks of the objective.", **_IN)
+flags.DEFINE_string("solver", "default", "default or osqp.", **_IN)
+flags.DEFINE_string("dtype", "float64", "float64 or float32.", **_IN)
+flags.DEFINE_string(
+    "out", None, "The result folder: results/sweep-<hash of flags> if unset.", **_IN
+)
+flags.DEFINE_bool("overwrite", False, "Discard the sweep that the folder holds.", **_IN)
+flags.DEFINE_bool("progress", True, "Show a progress bar.", **_IN)
+flags.DEFINE_integer("cpu_devices", None, "CPU devices: one per core if unset.", 1, **_IN)
+flags.DEFINE_string("coordinator", None, "host:port of process 0, for several processes.", **_IN)
+flags.DEFINE_integer("num_processes", None, "How many processes share the sweep.", 1, **_IN)
+flags.DEFINE_integer("process_id", None, "Which of them this is, from 0.", 0, **_IN)
+
+_NO_EFFECT_ON_RESULTS = {"out", "overwrite", "progress", "cpu_devices"}
+_PROCESSES = ("coordinator", "num_processes", "process_id")
+
+
+def _numbers(flag: str, items: list[str], kind: Callable[[str], Any]) -> list[Any]:
+    try:
+        return [kind(item) for item in items]
+    except ValueError:
+        wanted = "whole numbers" if kind is int else "numbers"
+        raise ValueError(f"--{flag} takes {wanted}, got {','.join(items)}.") from None
+
+
+def parse_alphas(text: str) -> list[float]:
+    if ":" not in text:
+        return _numbers("alphas", text.split(","), float)
+    parts = text.split(":")
+    if len(parts) != 3 or not parts[2].strip().isdecimal():
+        raise ValueError(f"--alphas takes first:last:count or a list, got {text}.")
+    first, last = _numbers("alphas", parts[:2], float)
+    _checks.positive("The step size alpha0", (first, last))
+    _memory.require(f"A grid of {parts[2]} step sizes", 1000 * int(parts[2]))
+    return np.geomspace(first, last, int(parts[2])).tolist()
+
+
+def _join_processes() -> None:
+    given = [FLAGS[name].value for name in _PROCESSES]
+    if given == [None] * 3:
+        return
+    if None in given or FLAGS.process_id >= FLAGS.num_processes:
+        raise ValueError("Give all of --coordinator, --num_processes and a smaller --process_id.")
+    host, _, port = FLAGS.coordinator.rpartition(":")
+    if not (host and port.isdecimal()):
+        raise ValueError(f"--coordinator takes host:port, got {FLAGS.coordinator}.")
+    jax.distributed.initialize(*given, coordinator_bind_address=FLAGS.coordinator)
+
+
+def main(arguments: list[str]) -> None:
+    runtime.no_arguments(arguments)
+    _checks.one_of("solver", FLAGS.solver, ("default", "osqp"))
+    grid = {
+        "batch_sizes": _numbers("batch_sizes", FLAGS.batch_sizes, int),
+        "momentums": _numbers("momentums", FLAGS.momentums, float),
+        "alphas": parse_alphas(FLAGS.alphas),
+    }
+    skipped = {*_NO_EFFECT_ON_RESULTS, *_PROCESSES}
+    chosen = {name: FLAGS[name].value for name in sorted(FLAGS) if name not in skipped}
+    digest = hashlib.sha256(json.dumps(chosen).encode()).hexdigest()[:8]
+    out = Path(FLAGS.out or f"results/sweep-{digest}")
+    runtime.configure_jax(FLAGS.cpu_devices)
+    _join_processes()
+
+    passed = "methods seeds epochs start sampling target check_every dtype overwrite progress"
+    results = smod.sweep(
+        problem_flags.build(FLAGS),
+        solver=smod.solvers.box_osqp() if FLAGS.solver == "osqp" else None,
+        out=out,
+        notes={"flags": chosen},
+        **grid,
+        **{name: FLAGS[name].value for name in passed.split()},
+    )
+    if devices.is_leader():
+        print(results.summary())
+        results.plot(out)
+        print(f"Saved runs.csv, config.json and the figures in {out}")
