@@ -31,13 +31,9 @@ def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return dispatch
 
 
-@functools.cache
-def single_kernel_options() -> dict[str, Any]:
-    """Compiler options for a program whose sums and matrix products are in a `single_kernel`.
-
-    They keep XLA from handing those to a library, which a single kernel cannot call.
-    """
-    return {
-        "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    }
+# For a program whose sums and matrix products are in a `single_kernel`. These keep XLA from handing
+# them to a library, which a single kernel cannot call, and from splitting a sum into slow pieces.
+SINGLE_KERNEL_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}

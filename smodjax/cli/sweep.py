@@ -19,7 +19,7 @@ FLAGS = flags.FlagValues()
 _IN = {"flag_values": FLAGS}
 problem_flags.define(FLAGS, samples=300)
 flags.DEFINE_list("methods", "sgd,spl,spp", "Any of sgd, spl, spp, truncated.", **_IN)
-flags.DEFINE_list("batch_sizes", "1,4,8,16,32,64", "The batch sizes m.", **_IN)
+flags.DEFINE_list("batch_sizes", "1,8,32", "The batch sizes m.", **_IN)
 flags.DEFINE_string("alphas", "0.1:100:10", "first:last:count, log-spaced, or a list.", **_IN)
 flags.DEFINE_list("momentums", "0", "Polyak's beta, each in [0, 1).", **_IN)
 flags.DEFINE_integer("seeds", 20, "How many seeds, counted from 0.", **_IN)

@@ -13,13 +13,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from smodjax import _trees, _xla
+from smodjax import _trees
 from smodjax._trees import Tree
 from smodjax.schedules import experiment_rate
 from smodjax.sweeps import devices
 from smodjax.sweeps.grid import Cell, Grid
 from smodjax.sweeps.paths import Limits, Progress, Setting
-from smodjax.sweeps.program import Lane, Program
+from smodjax.sweeps.program import Lane, Program, jitted
 
 _SECONDS_PER_CALL = 0.25  # how often results are saved and Ctrl-C is heard
 _LANE_MEMORY = 2**27  # bytes of lane state on one device
@@ -69,9 +69,7 @@ class Engine:
 
     def compile(self, width: int) -> Any:
         if width not in self._compiled:
-            lowered = self.program.jit().lower(*self.arguments(width))
-            options = _xla.single_kernel_options() if self.program.path.single_kernel else None
-            self._compiled[width] = lowered.compile(options)
+            self._compiled[width] = jitted(self.program).lower(*self.arguments(width)).compile()
         return self._compiled[width]
 
     def run(self, cells: Sequence[Cell]) -> Iterator[list[tuple[Cell, Lane]]]:

@@ -114,6 +114,7 @@ def suits(problem: Problem) -> bool:
         isinstance(objective.inner, LinkedInner)
         and isinstance(objective.outer, BoxLoss)
         and objective.outer.bounded
+        and isinstance(objective.outer.upper, float)  # programs are cached by their settings
         and problem.regularizer is None
         and entries <= _LARGEST_TABLE
     )

@@ -97,7 +97,7 @@ def _is_key(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class GeneralPath:
     """Runs an optax optimizer on the parameters themselves. The state is (params, its state).
 

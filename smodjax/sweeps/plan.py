@@ -38,6 +38,16 @@ _STEPS: dict[str, Callable[..., steps.Step]] = {
 }
 
 
+@functools.cache
+def _step(method: str, solver: Solver | None) -> steps.Method:
+    """The same object for the same arguments, so that a compiled program is found again."""
+    return functools.partial(_STEPS[method], **_solver_option(method, solver))
+
+
+def _solver_option(method: str, solver: Solver | None) -> dict[str, Any]:
+    return {} if method == "sgd" else {"solver": solver}
+
+
 def _fingerprint(tree: Tree) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
@@ -142,15 +152,16 @@ class Plan:
     def engine(self, name: str, batch_size: int, has_momentum: bool) -> Engine:
         """The engine for this method and batch size, for the runs with momentum or without."""
         grid, method = self.grid, self.methods[name]
+        on_cpu = jax.default_backend() == "cpu"
         path: Path
-        if isinstance(method, str) and method in _STEPS and self._uses_tables:
+        if isinstance(method, str) and method in _STEPS and gram_path.suits(self.problem):
             path = gram_path.GramPath(
                 self.problem.objective,
-                functools.partial(_STEPS[method], **self._solver_option(method)),
+                _step(method, self.solver),
                 grid.samples,
                 has_momentum,
                 grid.check_every,
-                single_kernel=not self.vectorize and self.solver is None,
+                single_kernel=on_cpu and not self.vectorize and self.solver is None,
             )
             shared = self._tables
         else:
@@ -165,7 +176,7 @@ class Plan:
     def _general_path(self, method: str | MakeOptimizer, has_momentum: bool) -> GeneralPath:
         problem = self.problem
         if isinstance(method, str):
-            options = {"regularizer": problem.regularizer, **self._solver_option(method)}
+            options = {"regularizer": problem.regularizer, **_solver_option(method, self.solver)}
             method = functools.partial(METHODS[method], problem.objective, **options)
 
         def make(rate: jax.Array, momentum: jax.Array) -> optax.GradientTransformation:
@@ -177,13 +188,6 @@ class Plan:
         return GeneralPath(
             problem.objective, problem.regularizer, make, self.grid.check_every, chunk
         )
-
-    def _solver_option(self, method: str) -> dict[str, Any]:
-        return {} if method == "sgd" else {"solver": self.solver}
-
-    @property
-    def _uses_tables(self) -> bool:
-        return gram_path.suits(self.problem)
 
     @functools.cached_property
     def _tables(self) -> Tree:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -49,30 +48,7 @@ class Program:
         per_epoch = self.samples // self.batch_size
         return -(-per_epoch // -(-per_epoch // self.path.longest_chunk))
 
-    def jit(self) -> Any:
-        """The function (shared, limits, work, lanes) -> lanes, sharded over all devices."""
-
-        def advance(shared: Tree, limits: Limits, work: Array, lanes: Lane) -> Lane:
-            one = functools.partial(self._advance, shared, limits)
-            if self.vectorize:
-                return jax.vmap(one, (None, 0))(work, lanes)[1]
-            return lax.scan(one, work, lanes)[1]
-
-        function: Callable[..., Lane] = advance
-        if self.path.single_kernel:
-            function = _xla.single_kernel(advance)
-        specs = (*[PartitionSpec()] * 3, devices.RUNS)
-        return jax.jit(
-            jax.shard_map(
-                function,
-                mesh=devices.mesh(),
-                in_specs=specs,
-                out_specs=devices.RUNS,
-                check_vma=False,
-            )
-        )
-
-    def _advance(self, shared: Tree, limits: Limits, work: Array, lane: Lane) -> tuple[Array, Lane]:
+    def advance(self, shared: Tree, limits: Limits, work: Array, lane: Lane) -> tuple[Array, Lane]:
         """The work that is left, and the lane."""
         path, m, per_epoch = self.path, self.batch_size, self.samples // self.batch_size
 
@@ -104,3 +80,24 @@ class Program:
         lane = lane._replace(progress=lane.progress._replace(work=jnp.int32(0)))
         after = go() if self.vectorize else lax.cond(lane.running & (work > 0), go, lambda: lane)
         return work - after.progress.work, after
+
+
+@functools.lru_cache(maxsize=64)
+def jitted(program: Program) -> Any:
+    """The function (shared, limits, work, lanes) -> lanes, sharded over all devices."""
+
+    def advance(shared: Tree, limits: Limits, work: Array, lanes: Lane) -> Lane:
+        one = functools.partial(program.advance, shared, limits)
+        if program.vectorize:
+            return jax.vmap(one, (None, 0))(work, lanes)[1]
+        return lax.scan(one, work, lanes)[1]
+
+    single = program.path.single_kernel
+    sharded = jax.shard_map(
+        _xla.single_kernel(advance) if single else advance,
+        mesh=devices.mesh(),
+        in_specs=(*[PartitionSpec()] * 3, devices.RUNS),
+        out_specs=devices.RUNS,
+        check_vma=False,
+    )
+    return jax.jit(sharded, compiler_options=_xla.SINGLE_KERNEL_OPTIONS if single else None)

@@ -43,7 +43,7 @@ def _read_config(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not the configuration of a sweep: {error!r}.") from None
     if version != FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format version {version}, and this smodjax reads {FORMAT_VERSION}: upgrade."
+            f"{path} has format {version}, and this smodjax reads format {FORMAT_VERSION}: upgrade."
         )
     return config
 

@@ -35,7 +35,7 @@ def sweep(
         "spl",
         "spp",
     ),
-    batch_sizes: Iterable[int] = (1, 4, 8, 16, 32, 64),
+    batch_sizes: Iterable[int] = (1, 8, 32),
     alphas: Iterable[float] = _ALPHAS,
     momentums: Iterable[float] = (0.0,),
     seeds: int = 20,

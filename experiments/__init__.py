@@ -1,0 +1,1 @@
+"""One binary per figure or benchmark. Run them from the checkout: python -m experiments.NAME."""

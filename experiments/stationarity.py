@@ -1,0 +1,81 @@
+"""The squared gradient of the Moreau envelope at the random output iterate, against m K.
+
+The minibatch theorem bounds its mean by O(1 / K + 1 / sqrt(m K)) for SPL and SPP.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import smodjax as smod
+from experiments import common, training
+from smodjax import _figures
+
+_METHODS = {"SGD": smod.subgradient, "SPL": smod.prox_linear, "SPP": smod.prox_point}
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _outputs(
+    problem: smod.Problem, method: Any, m: int, draws: int, steps: int, rate: float, key: jax.Array
+) -> jax.Array:
+    """Independent draws of the output iterate from one run."""
+    start_key, run_key, draw_key = jax.random.split(key, 3)
+    start = jax.random.ball(start_key, problem.params.size)
+    keys = jax.random.split(draw_key, draws)
+
+    def watch(kept: jax.Array, step: jax.Array, x: jax.Array) -> jax.Array:
+        return jax.vmap(smod.schedules.random_iterate, (0, None, 0, None))(keys, step, kept, x)
+
+    optimizer, kept = method(problem.objective, rate), jnp.tile(start, (draws, 1))
+    return training.run(optimizer, start, problem.data, m, steps, run_key, watch, kept)[1]
+
+
+def main() -> None:
+    problem = smod.problems.phase_retrieval.generate(*common.choose((300, 20), (24, 3)), kappa=1)
+    # The constants of the mean loss: the theorem's uniform ones, relaxed to their expectation.
+    curvature = 2 * np.linalg.norm(problem.data["a"], 2) ** 2 / problem.samples
+    rho = 2 * curvature
+    sizes, budgets = common.choose(((1, 4, 16), (64, 256, 1024, 4096, 16384)), ((1,), (16, 64)))
+    methods, draws = common.choose((_METHODS, 10), ({"SPL": smod.prox_linear}, 2))
+    figure, axes = _figures.panels(len(methods))
+    rows: list[common.Row] = []
+    for ax, (name, method) in zip(axes, methods.items(), strict=True):
+        split = (curvature, 0.0) if name == "SPP" else (0.0, curvature)
+        for m in sizes:
+            for steps in budgets:
+                rate = smod.schedules.minibatch(
+                    0.3, steps, m, envelope=rho, weak_convexity=split[0], model_error=split[1]
+                )(0)
+                envelopes = [
+                    smod.moreau_envelope(problem.objective, x, problem.data, rho)
+                    for seed in range(common.seeds())
+                    for x in _outputs(problem, method, m, draws, steps, rate, jax.random.key(seed))
+                ]
+                squares = np.reshape([e.gradient_norm**2 for e in envelopes], (-1, draws))
+                rows.append(
+                    {"method": name, "m": m, "K": steps}
+                    | common.spread(squares.mean(axis=1))
+                    | {"unconverged": sum(not e.converged for e in envelopes)}
+                )
+            common.band(ax, m * np.array(budgets), rows[-len(budgets) :], label=f"m = {m}")
+        own = [row for row in rows if row["method"] == name]
+        x, y = np.array([(row["m"] * row["K"], row["mean"]) for row in own]).T
+        slope = np.polyfit(np.log(x), np.log(y), 1)[0]
+        ends = np.array([x.min(), x.max()])
+        ax.plot(ends, np.max(y * np.sqrt(x)) / np.sqrt(ends), "k:", label="proven slope -0.5")
+        ax.set(
+            xscale="log",
+            yscale="log",
+            xlabel="samples used, m K",
+            title=f"{name}: fitted slope {slope:.2f}",
+        )
+        ax.set_ylabel(r"mean $\|\nabla f_{1/\rho}\|^2$")
+        print(f"{name}: slope {slope:.2f}")
+    common.save("stationarity", rows, figure)
+
+
+if __name__ == "__main__":
+    common.launch(main, __doc__)
