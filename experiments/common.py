@@ -18,7 +18,7 @@ T = TypeVar("T")
 Row = Mapping[str, Any]
 
 FLAGS = flags.FlagValues()
-IN = {"flag_values": FLAGS}
+IN: dict[str, Any] = {"flag_values": FLAGS}
 flags.DEFINE_bool("quick", False, "Tiny settings, which only show that the binary works.", **IN)
 flags.DEFINE_string("out", None, "Where to write: results/full or results/quick if unset.", **IN)
 flags.DEFINE_bool("overwrite", False, "Replace numbers that differ from this run's.", **IN)

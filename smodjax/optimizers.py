@@ -14,7 +14,7 @@ joins the subproblem as a linear term.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import chex
 import jax
@@ -31,7 +31,7 @@ from smodjax.regularizers import Regularizer
 from smodjax.solvers import Solver
 from smodjax.steps._prox_point import MAX_ITERATIONS
 
-Optimizer = optax.GradientTransformationExtraArgs
+Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
 Momentum = float | Array | str
 
 _USAGE = (

@@ -1,6 +1,7 @@
 """The flags that choose a built-in problem."""
 
 import sys
+from typing import Any
 
 import numpy as np
 from absl import flags
@@ -27,25 +28,25 @@ _ARRAY_FILES = (".npz", ".mat")
 
 
 def define(values: flags.FlagValues, samples: int) -> None:
-    define = {"flag_values": values}
-    flags.DEFINE_string("problem", PROBLEMS[0], f"One of {', '.join(PROBLEMS)}.", **define)
+    into: dict[str, Any] = {"flag_values": values}
+    flags.DEFINE_string("problem", PROBLEMS[0], f"One of {', '.join(PROBLEMS)}.", **into)
     flags.DEFINE_string(
         "data",
         None,
         "A .npz or .mat file of arrays. For image and coded_diffraction, also an image or a "
         "zipcode file to measure. Without it an instance is generated.",
-        **define,
+        **into,
     )
-    flags.DEFINE_integer("n", samples, "Samples of a generated instance.", **define)
-    flags.DEFINE_integer("d", 100, "Dimension of a generated instance.", **define)
-    flags.DEFINE_float("kappa", 10.0, "Condition number of a generated instance.", **define)
-    flags.DEFINE_float("p_fail", 0.2, "Fraction of generated measurements corrupted.", **define)
-    flags.DEFINE_integer("data_seed", 0, "Seed of a generated instance.", **define)
-    flags.DEFINE_integer("digit", 1, "Which digit of a digit file, counted from 1.", **define)
+    flags.DEFINE_integer("n", samples, "Samples of a generated instance.", **into)
+    flags.DEFINE_integer("d", 100, "Dimension of a generated instance.", **into)
+    flags.DEFINE_float("kappa", 10.0, "Condition number of a generated instance.", **into)
+    flags.DEFINE_float("p_fail", 0.2, "Fraction of generated measurements corrupted.", **into)
+    flags.DEFINE_integer("data_seed", 0, "Seed of a generated instance.", **into)
+    flags.DEFINE_integer("digit", 1, "Which digit of a digit file, counted from 1.", **into)
     flags.DEFINE_integer(
-        "image_size", None, "Side of the image: 16, or 128 for coded_diffraction.", **define
+        "image_size", None, "Side of the image: 16, or 128 for coded_diffraction.", **into
     )
-    flags.DEFINE_float("l1", 0.01, "Weight of the lasso's l1 penalty.", **define)
+    flags.DEFINE_float("l1", 0.01, "Weight of the lasso's l1 penalty.", **into)
 
 
 def build(values: flags.FlagValues) -> Problem:

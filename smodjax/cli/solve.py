@@ -6,6 +6,7 @@ import json
 import math
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from absl import flags
@@ -17,7 +18,7 @@ from smodjax.cli import problem_flags, runtime
 from smodjax.problems import blind_deconvolution, coded_diffraction, phase_retrieval
 
 FLAGS = flags.FlagValues()
-_IN = {"flag_values": FLAGS}
+_IN: dict[str, Any] = {"flag_values": FLAGS}
 problem_flags.define(FLAGS, samples=800)
 flags.DEFINE_string("start", "auto", "auto (spectral, or zero if convex) or random.", **_IN)
 flags.DEFINE_integer("batch_size", None, "Chosen from the data if unset.", **_IN)
@@ -89,7 +90,7 @@ def main(arguments: list[str]) -> None:
     start = _start(problem)
     _output.make_folder(out)
     passed = ("batch_size", "learning_rate", "decay", "hold_epochs", "max_epochs", "seed")
-    options = {name: FLAGS[name].value for name in passed}
+    options: dict[str, Any] = {name: FLAGS[name].value for name in passed}
     solution = smod.solve(
         problem.objective, problem.data, start, regularizer=problem.regularizer, **options
     )

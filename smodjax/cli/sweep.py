@@ -16,7 +16,7 @@ from smodjax.cli import problem_flags, runtime
 from smodjax.sweeps import devices
 
 FLAGS = flags.FlagValues()
-_IN = {"flag_values": FLAGS}
+_IN: dict[str, Any] = {"flag_values": FLAGS}
 problem_flags.define(FLAGS, samples=300)
 flags.DEFINE_list("methods", "sgd,spl,spp", "Any of sgd, spl, spp, truncated.", **_IN)
 flags.DEFINE_list("batch_sizes", "1,8,32", "The batch sizes m.", **_IN)

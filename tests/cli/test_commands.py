@@ -1,0 +1,150 @@
+import json
+import sys
+
+import jax
+import numpy as np
+import pytest
+from PIL import Image
+
+import smodjax as smod
+from smodjax import cli
+from smodjax.cli import plot, solve, sweep
+
+SMALL = [
+    "--n=50",
+    "--d=6",
+    "--methods=spl",
+    "--batch_sizes=1,4",
+    "--alphas=0.02:0.5:2",
+    "--seeds=3",
+    "--epochs=12",
+]
+pytestmark = pytest.mark.filterwarnings("default::UserWarning")
+
+
+@pytest.fixture
+def command(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        for module in (plot, solve, sweep):
+            module.FLAGS.unparse_flags()
+        monkeypatch.setattr(sys, "argv", ["smodjax", *arguments])
+        cli.main()
+
+    jax.devices()  # started with the tests' devices, JAX keeps them
+    return run
+
+
+def test_sweep_then_plot(command, tmp_path, capsys):
+    command("sweep", *SMALL)
+    (folder,) = (tmp_path / "results").iterdir()
+    printed = capsys.readouterr()
+    assert "best alpha0" in printed.out and "12/12" in printed.err
+    header = "method,batch_size,momentum,alpha0,seed,iterations,status,objective,distance"
+    assert (folder / "runs.csv").read_text().startswith(header)
+    for name in ("iterations.png", "speedup.png"):
+        (folder / name).unlink()
+    command("plot", str(folder))
+    for name in ("iterations.png", "speedup.png"):
+        with Image.open(folder / name) as picture:
+            assert picture.width > 500
+
+    recorded = json.loads((folder / "config.json").read_text())["notes"]["flags"]
+    flags = [
+        f"--{k}={','.join(v) if isinstance(v, list) else v}"
+        for k, v in recorded.items()
+        if v is not None
+    ]
+    command("sweep", *flags, "--out=again")
+    assert (tmp_path / "again" / "runs.csv").read_text() == (folder / "runs.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--problem=blind_deconvolution", "--momentums=0.5"],
+        ["--problem=image", "--image_size=4", "--start=near_truth"],
+        ["--problem=coded_diffraction", "--image_size=4", "--sampling=iid"],
+        ["--problem=least_absolute_deviations", "--methods=truncated"],
+        ["--data=blind.npz", "--target=0.9"],
+    ],
+)
+def test_other_problems(command, flags):
+    np.savez("blind.npz", A=np.eye(6), b=np.ones(6))
+    command("sweep", *SMALL, "--batch_sizes=1", "--out=out", *flags)
+    results = smod.load_results("out")
+    assert results.complete and all(np.isfinite(run.objective) for run in results.runs)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("sweep --data=absent.npz", "Cannot read absent.npz: No such file"),
+        ("sweep --data=bare.npz", "set a target"),
+        ("sweep --data=bare.npz --target=1 --batch_sizes=1 --start=near_truth", "needs the truth"),
+        ("sweep --problem=blind_deconvolution --data=bare.npz", "no array U or V. It holds: A, b"),
+        ("sweep --batch_sizes=301", "larger than the 300 samples"),
+        ("sweep --batch_sizes=0", "batch size must be"),
+        ("sweep --batch_sizes=1.5", "whole numbers"),
+        ("sweep --batch_sizes=4,4", "distinct"),
+        ("sweep --momentums=1", "momentum must be in [0, 1)"),
+        ("sweep --alphas=0:1:3", "must be positive"),
+        ("sweep --alphas=1,-2", "must be positive"),
+        ("sweep --alphas=nan", "must be positive"),
+        ("sweep --alphas=1:2", "first:last:count"),
+        ("sweep --methods=adam", "Unknown method 'adam'"),
+        ("sweep --problem=x", "Unknown problem"),
+        ("sweep --solver=x", "Unknown solver"),
+        ("sweep --dtype=half", "Unknown dtype"),
+        ("sweep --seeds=0", "seeds must be"),
+        ("sweep --seeds=x", "--seeds"),
+        ("sweep --seeds=1000000000000", "GB is free"),
+        ("sweep --n=10000000 --d=10000000", "GB is free"),
+        ("sweep --p_fail=2", "p_fail must be"),
+        ("sweep --nonsense=1", "nonsense"),
+        ("sweep stray", "Unexpected argument"),
+        ("sweep --num_processes=2", "Give all of"),
+        ("sweep --problem=image --digit=0", "no digit 0"),
+        ("solve --start=x", "Unknown start"),
+        ("solve --decay=3", "decay must be"),
+        ("plot .", "holds no sweep"),
+        ("plot", "Name one"),
+        ("dance", "Unknown command"),
+    ],
+)
+def test_bad_input_is_one_line_before_any_compilation(command, arguments, message, caplog):
+    np.savez("bare.npz", A=np.ones((40, 3)), b=np.ones(40))
+    with jax.log_compiles(), pytest.raises(SystemExit) as ended:
+        command(*arguments.split())
+    assert message in ended.value.code and "\n" not in ended.value.code
+    assert "Compiling" not in caplog.text
+
+
+def test_an_unwritable_folder(command, tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(SystemExit, match="Cannot make the folder"):
+        command("sweep", *SMALL, "--out=file/out")
+
+
+def test_solve_needs_no_truth(command, tmp_path):
+    problem = smod.problems.phase_retrieval.generate(800, 100)
+    np.savez("data.npz", A=problem.data["a"], b=problem.data["b"])
+    command("solve", "--data=data.npz", "--out=out")
+    with np.load("out/solution.npz") as saved:
+        assert problem.distance_to_truth(saved["x"]) < 1e-6
+        expected = (problem.data["a"] @ saved["x"]) ** 2 - problem.data["b"]
+        np.testing.assert_allclose(saved["residuals"], expected, atol=1e-12)
+    assert json.loads((tmp_path / "out" / "solution.json").read_text())["status"] == "converged"
+    assert (tmp_path / "out" / "convergence.png").stat().st_size
+    with pytest.raises(SystemExit, match="already holds a solution"):
+        command("solve", "--data=data.npz", "--out=out")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "text"),
+    [([], "sweep"), (["sweep", "--help"], "--alphas"), (["solve", "-h"], "--decay")],
+)
+def test_help(command, capsys, arguments, text):
+    command(*arguments)
+    assert text in capsys.readouterr().out

@@ -1,0 +1,56 @@
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+
+# One cache for the test processes and the commands they start, so that a program compiles once.
+if "SMODJAX_TEST_CACHE" not in os.environ:
+    _cache = tempfile.TemporaryDirectory()
+    os.environ["SMODJAX_TEST_CACHE"] = _cache.name
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(
+    os.environ["SMODJAX_TEST_CACHE"], os.environ.get("PYTEST_XDIST_WORKER", "main")
+)
+os.environ["JAX_PLATFORMS"] = "cpu"
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+
+
+def pytest_unconfigure():
+    if "_cache" in globals():
+        _cache.cleanup()
+
+
+@pytest.fixture
+def strict():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture
+def shared():
+    if not (SHARED / "paper").is_dir():
+        pytest.skip("needs the authors' data in ../shared, which cannot be distributed")
+    return SHARED
+
+
+@pytest.fixture
+def python():
+    """Runs Python to its end, and returns the process if it succeeded."""
+
+    def run(*arguments, cwd=ROOT):
+        command = [sys.executable, *map(str, arguments)]
+        process = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=500)
+        assert process.returncode == 0, process.stdout + process.stderr
+        return process
+
+    return run

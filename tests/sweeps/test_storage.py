@@ -1,0 +1,128 @@
+import errno
+import json
+import math
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+import smodjax as smod
+from smodjax.problems import phase_retrieval
+from smodjax.sweeps import storage
+
+FIXTURE = Path(__file__).parent.parent / "fixtures" / "sweep_v1"
+SETTINGS = {
+    "methods": ["spl"],
+    "batch_sizes": [1, 4],
+    "alphas": [0.02, 0.5],
+    "seeds": 3,
+    "epochs": 12,
+}
+pytestmark = pytest.mark.filterwarnings("ignore:The zero vector")
+
+
+def sweep(out, data_seed=0, **options):
+    problem = phase_retrieval.generate(50, 6, 1, 0.1, data_seed)
+    return smod.sweep(problem, out=out, progress=False, **SETTINGS | options)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_a_folder_of_format_1_opens_whole():
+    results = smod.load_results(FIXTURE)
+    assert results.complete and len(results.runs) == 12
+    assert results.runs[0][:7] == ("spl", 1, 0.0, 0.02, 0, 600, "exhausted")
+    assert results.speedup("spl", 4) > 1
+
+
+def test_saved_equals_returned_and_other_sweeps_are_refused(tmp_path):
+    results = sweep(tmp_path)
+    assert smod.load_results(tmp_path) == results
+    before = contents(tmp_path)
+    for change, message in [
+        ({"epochs": 13}, "epochs is 12 there and 13 here"),
+        ({"data_seed": 1}, "data_hash is"),
+        ({"target": 0.9}, "target is"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            sweep(tmp_path, **change)
+    assert sweep(tmp_path) == results and contents(tmp_path) == before
+    sweep(tmp_path, epochs=13, overwrite=True)
+    assert smod.load_results(tmp_path).settings["epochs"] == 13
+
+
+def test_foreign_results_and_a_busy_folder_are_left_alone(tmp_path):
+    (tmp_path / "runs.csv").write_text("precious")
+    with pytest.raises(ValueError, match=r"already holds runs\.csv"):
+        sweep(tmp_path)
+    assert (tmp_path / "runs.csv").read_text() == "precious"
+    other = storage.Folder(tmp_path / "busy")
+    other.open({}, overwrite=False)
+    with pytest.raises(OSError, match="Another sweep is writing"):
+        sweep(tmp_path / "busy", overwrite=True)
+    other.close()
+
+
+def test_a_full_disk_leaves_what_was_saved(tmp_path, monkeypatch):
+    def fsync(_):
+        if (tmp_path / "a" / storage.PARTIAL).exists():
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        with pytest.raises(
+            OSError, match=r"No space left on device\. What was saved before is intact"
+        ):
+            sweep(tmp_path / "a")
+    partial = smod.load_results(tmp_path / "a")
+    assert 0 < len(partial.runs) < 12 and "Incomplete" in partial.summary()
+    assert all(path.stat().st_size for path in partial.plot(tmp_path / "figures"))
+    sweep(tmp_path / "a")
+    sweep(tmp_path / "b")
+    assert contents(tmp_path / "a") == contents(tmp_path / "b")
+
+
+@pytest.mark.parametrize(
+    ("name", "edit", "message"),
+    [
+        (
+            "config.json",
+            lambda text: json.dumps(json.loads(text) | {"format_version": 2}),
+            "upgrade",
+        ),
+        ("config.json", lambda text: text[:50], "not the configuration"),
+        ("runs.csv", lambda text: text + "spl,1,0", "line 14"),
+        ("runs.csv", lambda text: text + text.splitlines()[1], "repeated"),
+        ("runs.csv", lambda text: text.replace("status", "state"), "no column 'status'"),
+    ],
+)
+def test_damage_is_named(tmp_path, name, edit, message):
+    shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
+    (tmp_path / name).write_text(edit((tmp_path / name).read_text()))
+    with pytest.raises(ValueError, match=message):
+        smod.load_results(tmp_path)
+
+
+def test_summary_counts_a_failed_run_as_the_budget():
+    cells = {
+        (1, 0.1): 90,
+        (1, 1.0): 40,
+        (1, 10.0): None,
+        (5, 0.1): None,
+        (5, 1.0): 10,
+        (5, 10.0): None,
+    }
+    runs = [
+        smod.sweeps.Run(
+            "sgd", m, 0.0, alpha0, 0, steps or 1, "reached" if steps else "diverged", 1, 0.25, 0
+        )
+        for (m, alpha0), steps in cells.items()
+    ]
+    axes = {"methods": ["sgd"], "batch_sizes": [1, 5], "momentums": [0.0], "alphas": [0.1, 1, 10]}
+    results = smod.Results({"settings": axes | {"seeds": 1, "epochs": 10, "samples": 10}}, runs)
+    lines = [" ".join(line.split()) for line in results.summary().splitlines()]
+    assert lines[1:] == ["sgd 1 0 1 40 1.0 0.1 to 1 0.25", "sgd 5 0 1 10 4.0 1 0.25"]
+    assert math.isnan(results.speedup("spl", 5))

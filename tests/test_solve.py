@@ -1,0 +1,101 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from sklearn import datasets, linear_model
+
+import smodjax as smod
+from experiments import fits
+from smodjax.problems import regression
+
+
+def error(fit, **options):
+    solution = smod.solve(fit.objective, fit.data, fit.start, **options)
+    assert solution.value == pytest.approx(float(fit.objective(solution.params, fit.data)))
+    assert solution.value == np.nanmin(solution.history.value)
+    return fit.error(solution.params), solution.status
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1.0, 1e3])
+def test_phase_retrieval_at_any_scale(scale):
+    assert sum(error(fits.phase_retrieval(seed, scale))[0] < 1e-6 for seed in range(20)) >= 19
+
+
+@pytest.mark.parametrize("q", [0.5, 0.9])
+@pytest.mark.parametrize("n", ["diabetes", 20, 20_000])
+def test_quantile_regression_against_highs(n, q):
+    found, status = error(fits.diabetes(0, q) if n == "diabetes" else fits.scaled_columns(0, n, q))
+    assert found < 1e-5 and status == "converged"
+
+
+@pytest.mark.parametrize("make", [fits.exponentials, fits.peaks, fits.blind_deconvolution])
+def test_nonlinear_fits_with_gross_outliers(make):
+    for seed in range(3):
+        found, status = error(make(seed))
+        assert found < 1e-6 and status == "converged"
+
+
+def test_lasso_against_scikit_learn():
+    a, b, _ = regression.generate_arrays(300, 20)
+    problem = regression.lasso(a, b, weight=0.1)
+    solution = smod.solve(
+        problem.objective, problem.data, problem.params, regularizer=problem.regularizer
+    )
+    expected = linear_model.Lasso(0.1, fit_intercept=False, tol=1e-12).fit(a, b).coef_
+    np.testing.assert_allclose(solution.params, expected, atol=1e-6)
+    np.testing.assert_array_equal(solution.params == 0, expected == 0)
+    assert solution.status == "converged" and 0 < np.sum(expected == 0) < 20
+
+
+def test_logistic_regression_against_scikit_learn():
+    a, labels = datasets.load_breast_cancer(return_X_y=True)
+    a = (a - a.mean(0)) / a.std(0)
+    objective = smod.Composite(smod.losses.logistic(), lambda x, s: (1 - 2 * s[1]) * (s[0] @ x))
+    solution = smod.solve(
+        objective, (a, labels), np.zeros(30), regularizer=smod.regularizers.l2_squared(0.01)
+    )
+    theirs = linear_model.LogisticRegression(C=100 / len(a), fit_intercept=False, tol=1e-10).fit(
+        a, labels
+    )
+    np.testing.assert_allclose(solution.params, theirs.coef_[0], atol=1e-4)
+
+
+def test_overrides_and_their_statuses():
+    fit = fits.phase_retrieval(0)
+    found, status = error(fit, polish=False)
+    assert found < 1e-6 and status == "settled"
+    assert error(fit, polish=False, max_epochs=2)[1] == "max_epochs"
+    options = {
+        "learning_rate": 0.01,
+        "hold_epochs": 2,
+        "decay": 0.5,
+        "batch_size": 4,
+        "max_epochs": 4,
+    }
+    history = smod.solve(*fit[:3], method=smod.subgradient, polish=False, **options).history
+    np.testing.assert_allclose(history.learning_rate[1:], [0.01, 0.01, 0.005, 0.0025])
+
+
+def test_a_start_without_gradient_is_named():
+    fit = fits.phase_retrieval(0)
+    _, status = error(fit._replace(start=0 * fit.start))
+    assert status == "zero_gradient" and "Start elsewhere" in status.message
+
+
+def test_non_finite_numbers_are_named():
+    objective = smod.Composite(smod.losses.absolute(), lambda x, s: jnp.sqrt(x) - s["b"])
+    with pytest.raises(ValueError, match=r"data\['b'\] holds NaN.*index \[1\]"):
+        smod.solve(objective, {"b": np.array([1, np.nan])}, 1.0)
+    with pytest.raises(ValueError, match="x0 holds NaN"):
+        smod.solve(objective, {"b": np.ones(2)}, np.inf)
+    with pytest.raises(ValueError, match="loss is not finite"):
+        smod.solve(objective, {"b": np.ones(2)}, -1.0)
+    solution = smod.solve(objective, {"b": np.ones(2)}, 0.0)  # the gradient there is infinite
+    assert solution.status == "non_finite" and solution.params == 0
+
+
+@pytest.mark.parametrize(
+    "option", [{"batch_size": 999}, {"decay": 2}, {"learning_rate": -1}, {"attempts": 0}]
+)
+def test_bad_options(option):
+    with pytest.raises(ValueError, match=f"{next(iter(option))} must be"):
+        smod.solve(*fits.peaks(0)[:3], **option)
