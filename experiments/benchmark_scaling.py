@@ -37,7 +37,7 @@ def main() -> None:
         return _run_case(**json.loads(common.FLAGS.case))
     base = {"n": 300, "d": 100, "seeds": 50, "epochs": 100, "check_every": 1}
     # Each change, and its factor on the arithmetic: a sample costs n + d.
-    changes = {
+    changes: dict[str, tuple[dict[str, int], float | str]] = {
         "base": ({}, 1.0),
         "10x runs": ({"seeds": 500}, 10.0),
         "10x epochs": ({"epochs": 1000}, 10.0),
@@ -50,7 +50,7 @@ def main() -> None:
     }
     rows: list[common.Row] = []
     for name, (change, arithmetic) in common.choose(changes, {"base": ({"seeds": 1}, 1.0)}).items():
-        case = json.dumps(base | change)  # type: ignore[operator]
+        case = json.dumps(base | change)
         process = timing.run_python("-m", __spec__.name, f"--case={case}", f"--out={common.out()}")
         seconds = float(process.output.split()[-1])
         ratio = seconds / (rows[0]["seconds"] if rows else seconds)

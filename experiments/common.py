@@ -37,7 +37,7 @@ def launch(main: Callable[[], None], description: str | None) -> None:
     runtime.run(configured, FLAGS, sys.argv[1:], Path(sys.argv[0]).stem, description)
 
 
-def choose(full: T, quick: T) -> T:
+def choose(full: T, quick: Any) -> T:
     return quick if FLAGS.quick else full
 
 

@@ -76,7 +76,7 @@ def _splits(task: _Task, seed: int) -> list[Any]:
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _train(task: _Task, name: str, steps: int, splits: list[Any], rate: Any, seed: int) -> Any:
     """The validation and test errors after training, and the solves that did not converge."""
-    rngs, training = nnx.Rngs(seed), splits[0]
+    rngs, training = nnx.Rngs(jax.random.key(seed)), splits[0]
     model = nnx.Sequential(
         nnx.Linear(training[0].shape[1], 32, rngs=rngs),
         nnx.relu,

@@ -65,7 +65,12 @@ def main() -> None:
         x, y = np.array([(row["m"] * row["K"], row["mean"]) for row in own]).T
         slope = np.polyfit(np.log(x), np.log(y), 1)[0]
         ends = np.array([x.min(), x.max()])
-        ax.plot(ends, np.max(y * np.sqrt(x)) / np.sqrt(ends), "k:", label="proven slope -0.5")
+        ax.plot(
+            ends,
+            np.max(y * np.sqrt(x)) / np.sqrt(ends),
+            "k:",
+            label="slope -0.5 (proven: SPL, SPP)",
+        )
         ax.set(
             xscale="log",
             yscale="log",

@@ -22,14 +22,18 @@ def panels(count: int, columns: int = 3, height: float = 3.2) -> tuple[Figure, l
 
 def legend(figure: Figure) -> None:
     """One legend below all panels."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if entries:
-        columns = min(len(entries), int(figure.get_figwidth() // 1.7))
+        columns = min(len(entries), int(figure.get_figwidth() // 1.3))
         figure.legend(
-            entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
+            list(entries.values()),
+            list(entries),
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
         )
 
 

@@ -22,7 +22,7 @@ def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         # The hint goes to the call that produced this value, and not to the operations inside.
         leaves, structure = jax.tree.flatten(results)
         leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     @functools.wraps(function)
     def dispatch(*args: Any) -> Any:

@@ -104,7 +104,11 @@ def box(lower: Tree, upper: Tree) -> Regularizer:
     """The constraint lower <= x <= upper. Bounds may be infinite."""
     _checks.require("lower", lower, lambda x: x < np.inf, "a number below infinity")
     _checks.require("upper", upper, lambda x: x > -np.inf, "a number above minus infinity")
-    fuller = max(lower, upper, key=lambda tree: jax.tree.structure(tree).num_nodes)
+    fuller = max(
+        lower,
+        upper,
+        key=lambda tree: sum(1 + len(path) for path, _ in jax.tree.leaves_with_path(tree)),
+    )
 
     def check(low: Any, high: Any) -> None:
         if not isinstance(high, jax.core.Tracer):

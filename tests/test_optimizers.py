@@ -139,7 +139,7 @@ def test_misuse_is_explained(factory):
 
 
 @every_optimizer
-def test_lowers_for_accelerators_without_callbacks(factory):
+def test_lowers_for_accelerators(factory):
     params, batches = problem(np.float32)
     run = jax.jit(lambda *arguments: train(factory(OBJECTIVE, 0.1, momentum=0.5), *arguments)[0])
     with jax.enable_x64(False):

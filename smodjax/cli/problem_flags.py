@@ -68,14 +68,14 @@ def build(values: flags.FlagValues) -> Problem:
     if name in ("phase_retrieval", "blind_deconvolution"):
         module = phase_retrieval if name == "phase_retrieval" else blind_deconvolution
         return module.generate(*shape, **noise) if path is None else module.load(path)
-    arrays = (
+    a, b, truth = (
         regression.generate_arrays(*shape, **noise)
         if path is None
         else regression.read_arrays(path)
     )
     if name == "lasso":
-        return regression.lasso(*arrays, weight=values.l1)
-    return regression.least_absolute_deviations(*arrays)
+        return regression.lasso(a, b, truth, values.l1)
+    return regression.least_absolute_deviations(a, b, truth)
 
 
 def _image(values: flags.FlagValues, default_side: int) -> np.ndarray:

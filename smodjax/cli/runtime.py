@@ -62,7 +62,7 @@ def configure_jax(cpu_devices: int | None = None) -> None:
     if cpu_devices or not (forced or "JAX_NUM_CPU_DEVICES" in os.environ):
         with contextlib.suppress(RuntimeError):  # JAX has started, and keeps the devices it has
             jax.config.update("jax_num_cpu_devices", cpu_devices or cores())
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError, RuntimeError):  # without a home folder there is no cache
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "smodjax"
             cache.mkdir(parents=True, exist_ok=True)

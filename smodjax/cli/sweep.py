@@ -73,13 +73,18 @@ def _join_processes() -> None:
     host, _, port = FLAGS.coordinator.rpartition(":")
     if not (host and port.isdecimal()):
         raise ValueError(f"--coordinator takes host:port, got {FLAGS.coordinator}.")
-    jax.distributed.initialize(*given, coordinator_bind_address=FLAGS.coordinator)
+    jax.distributed.initialize(
+        FLAGS.coordinator,
+        FLAGS.num_processes,
+        FLAGS.process_id,
+        coordinator_bind_address=FLAGS.coordinator,
+    )
 
 
 def main(arguments: list[str]) -> None:
     runtime.no_arguments(arguments)
     _checks.one_of("solver", FLAGS.solver, ("default", "osqp"))
-    grid = {
+    grid: dict[str, Any] = {
         "batch_sizes": _numbers("batch_sizes", FLAGS.batch_sizes, int),
         "momentums": _numbers("momentums", FLAGS.momentums, float),
         "alphas": parse_alphas(FLAGS.alphas),
@@ -98,7 +103,7 @@ def main(arguments: list[str]) -> None:
         out=out,
         notes={"flags": chosen},
         **grid,
-        **{name: FLAGS[name].value for name in passed.split()},
+        **{name: getattr(FLAGS, name) for name in passed.split()},
     )
     if devices.is_leader():
         print(results.summary())

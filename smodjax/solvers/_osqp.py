@@ -25,6 +25,9 @@ class _BoxOSQP:
     tolerance: float
     max_iterations: int
 
+    def __repr__(self) -> str:  # a sweep's config.json records it
+        return f"box_osqp({self.tolerance}, {self.max_iterations})"
+
     def __call__(
         self, matrix: Array, linear: Array, lower: Array, upper: Array
     ) -> tuple[Array, Array]:

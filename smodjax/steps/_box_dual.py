@@ -29,7 +29,7 @@ class _Round(NamedTuple):
     gap: Array
     allowed: Array
     iterations: Array
-    count: Array
+    passes: Array
     basis: Basis | None
 
 
@@ -71,7 +71,7 @@ def box_dual_step(
     tolerance = gap_tolerance(at_centre.dtype, solver)
 
     def assess(
-        duals: Array, move: Tree, iterations: Array, count: Array, basis: Basis | None
+        duals: Array, move: Tree, iterations: Array, passes: Array, basis: Basis | None
     ) -> _Round:
         change = jacobian.apply(move)
         residuals = at_centre + change
@@ -80,7 +80,7 @@ def box_dual_step(
         terms = jnp.abs(at_centre) + jnp.sqrt(diagonal * scale * distance)
         allowed = tolerance * value + rounding_floor(outer, residuals, duals, terms) / m
         gap = jnp.sum(outer.fenchel_gap(residuals, duals)) / m
-        return _Round(duals, move, residuals, gap, allowed, iterations, count, basis)
+        return _Round(duals, move, residuals, gap, allowed, iterations, passes, basis)
 
     def correct(last: _Round) -> _Round:
         problem = (
@@ -100,18 +100,18 @@ def box_dual_step(
             if outer.curvature:
                 matrix += jnp.eye(len(gram), dtype=gram.dtype)
             if basis is not None and isinstance(solver, ActiveSet):
-                basis = basis._replace(free=basis.free & (last.count == 0))  # it gets one try
+                basis = basis._replace(free=basis.free & (last.passes == 0))  # it gets one try
                 change, iterations, basis = solver.resume(matrix, *problem, basis)
             else:
                 change, iterations = solver(matrix, *problem)
         duals = moved(last.duals, change, lower, upper)
         move = _trees.add(last.move, -scale, jacobian.pull_back(change))
-        return assess(duals, move, last.iterations + iterations, last.count + 1, basis)
+        return assess(duals, move, last.iterations + iterations, last.passes + 1, basis)
 
     def unfinished(last: _Round) -> Array:
         # A guess that is merely close still goes to the solver once, which makes it exact.
-        exact = isinstance(gram, ImplicitGram) | (last.count > 0)
-        return (last.gap > jnp.where(exact, last.allowed, 0)) & (last.count < _ROUNDS)
+        exact = isinstance(gram, ImplicitGram) | (last.passes > 0)
+        return (last.gap > jnp.where(exact, last.allowed, 0)) & (last.passes < _ROUNDS)
 
     if duals is None or at_centre.size == 1:
         duals = cold_duals(model, at_centre, learning_rate)

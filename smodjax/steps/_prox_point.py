@@ -35,7 +35,7 @@ class _Iterate(NamedTuple):
     damping: Array
     gap: Array
     converged: Array
-    count: Array
+    passes: Array
 
 
 def prox_point_step(
@@ -103,11 +103,11 @@ def prox_point_step(
             damping=jnp.where(gained >= promised / 100, eased, raised),
             gap=gap,
             converged=gap <= allowed,
-            count=last.count + 1,
+            passes=last.passes + 1,
         )
 
     def unfinished(last: _Iterate) -> Array:
-        return ~last.converged & (last.count < max_iterations) & jnp.isfinite(last.value)
+        return ~last.converged & (last.passes < max_iterations) & jnp.isfinite(last.value)
 
     value = mean_loss(outer, first.residuals) + rest(start)
     zero, no = jnp.zeros_like(value), jnp.zeros((), bool)
@@ -118,4 +118,4 @@ def prox_point_step(
             basis = Basis.empty(duals.size, dtype)
     begin = _Iterate(start, value, duals, basis, zero, zero + jnp.nan, no, jnp.int32(0))
     end = lax.while_loop(unfinished, iterate, begin)
-    return Step(poisoned(end.point, end.value), end.duals, end.gap, end.count, end.converged)
+    return Step(poisoned(end.point, end.value), end.duals, end.gap, end.passes, end.converged)

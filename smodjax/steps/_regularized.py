@@ -6,7 +6,6 @@ and differentiable, with gradient residuals(x(u)) - mu u and generalized Hessian
 same box-constrained program as without a regularizer. Every x(u) is feasible.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,6 +21,7 @@ from smodjax.regularizers import Regularizer
 from smodjax.solvers._base import Solver, gap_tolerance, rounding_floor
 from smodjax.steps._base import Step, poisoned
 from smodjax.steps._box_dual import cold_duals, moved
+from smodjax.steps._line_search import line_search
 
 _NEWTON_STEPS = 500
 
@@ -34,24 +34,7 @@ class _Iterate(NamedTuple):
     gap: Array
     allowed: Array
     iterations: Array
-    count: Array
-
-
-def line_search(slope: Callable[[Array], Array], initial: Array) -> Array:
-    """A length in (0, 1] near the top of a concave function with this slope, by bisection."""
-
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        _, _, length, value, count = carry
-        near_top = (jnp.abs(value) <= 0.01 * initial) | ((length == 1) & (value >= 0))
-        return ~near_top & (count < 60)
-
-    def bisect(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, length, value, count = carry
-        low, high = jnp.where(value > 0, length, low), jnp.where(value > 0, high, length)
-        return low, high, (low + high) / 2, slope((low + high) / 2), count + 1
-
-    one = jnp.ones_like(initial)
-    return lax.while_loop(unfinished, bisect, (0 * one, one, one, slope(one), jnp.int32(0)))[2]
+    passes: Array
 
 
 def regularized_step(
@@ -76,7 +59,7 @@ def regularized_step(
     def prox(unprojected: Tree) -> Tree:
         return regularizer.prox(unprojected, learning_rate)
 
-    def assess(duals: Array, unprojected: Tree, iterations: Array, count: Array) -> _Iterate:
+    def assess(duals: Array, unprojected: Tree, iterations: Array, passes: Array) -> _Iterate:
         point = prox(unprojected)
         residuals, move = jnp.ravel(model.residuals_at(point)), _trees.subtract(point, centre)
         value = mean_loss(outer, residuals.reshape(m, -1)) + jnp.abs(regularizer.value(point))
@@ -87,7 +70,7 @@ def regularized_step(
         allowed = gap_tolerance(dtype, solver) * value
         allowed += rounding_floor(outer, residuals, duals, terms) / m
         gap = jnp.sum(outer.fenchel_gap(residuals, duals)) / m
-        return _Iterate(duals, unprojected, point, residuals, gap, allowed, iterations, count)
+        return _Iterate(duals, unprojected, point, residuals, gap, allowed, iterations, passes)
 
     def newton(carry: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
         last, remembered = carry
@@ -111,7 +94,7 @@ def regularized_step(
             moved(last.duals, length * change, lower, upper),
             _trees.add(last.unprojected, -length * scale, pulled),
             last.iterations + iterations,
-            last.count + 1,
+            last.passes + 1,
         )
         # A short step ran into a region where the prox has another derivative. Keeping some of
         # the old curvature stops the iteration from zigzagging between a few such regions.
@@ -119,8 +102,8 @@ def regularized_step(
 
     def unfinished(carry: tuple[_Iterate, Array]) -> Array:
         last, _ = carry
-        return (last.gap > jnp.where(last.count > 0, last.allowed, 0)) & (
-            last.count < _NEWTON_STEPS
+        return (last.gap > jnp.where(last.passes > 0, last.allowed, 0)) & (
+            last.passes < _NEWTON_STEPS
         )
 
     if duals is None:

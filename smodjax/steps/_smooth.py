@@ -21,7 +21,7 @@ from smodjax.models import LinearizedModel
 from smodjax.regularizers import Regularizer
 from smodjax.solvers._base import gap_tolerance
 from smodjax.steps._base import Step, penalty, poisoned, proximal
-from smodjax.steps._regularized import line_search
+from smodjax.steps._line_search import line_search
 
 _NEWTON_STEPS = 200
 
@@ -58,7 +58,7 @@ class _Iterate(NamedTuple):
     residuals: Array
     gap: Array
     allowed: Array
-    count: Array
+    passes: Array
 
 
 def smooth_step(
@@ -79,7 +79,7 @@ def smooth_step(
     def shifted_centre(residuals: Array) -> Tree:
         return _trees.add(centre, -learning_rate / m, model.pull_back(outer.slope(residuals)))
 
-    def assess(point: Tree, count: Array) -> _Iterate:
+    def assess(point: Tree, passes: Array) -> _Iterate:
         # For the duals u = slope(residuals), the gap is how far `point` is from minimizing the
         # Lagrangian, which `best` does.
         residuals, move = model.residuals_at(point), _trees.subtract(point, centre)
@@ -91,7 +91,7 @@ def smooth_step(
         value = jnp.abs(mean_loss(outer, residuals)) + jnp.abs(penalty(regularizer, point))
         value += _trees.dot(move, move) / (2 * learning_rate)
         allowed = gap_tolerance(dtype) * (value + jnp.finfo(dtype).eps)
-        return _Iterate(point, residuals, jnp.maximum(gap, 0) + 0 * value, allowed, count)
+        return _Iterate(point, residuals, jnp.maximum(gap, 0) + 0 * value, allowed, passes)
 
     def newton(last: _Iterate) -> _Iterate:
         weighted = _WeightedJacobian(outer.hessian_factor(last.residuals), model.jacobian, gram)
@@ -111,16 +111,16 @@ def smooth_step(
         initial = descent(jnp.zeros_like(offset))
         length = line_search(descent, initial)
         # A full step keeps the prox's exact zeros, and is right once the decrease is only rounding.
-        full = (length > 0.9) | (initial < last.allowed)
+        full = (length == 1) | (initial < last.allowed)
         point = _trees.select(full, target, _trees.add(last.point, length, direction))
-        return assess(point, last.count + 1)
+        return assess(point, last.passes + 1)
 
     def unfinished(last: _Iterate) -> Array:
-        return (last.gap > jnp.where(last.count > 0, last.allowed, 0)) & (
-            last.count < _NEWTON_STEPS
+        return (last.gap > jnp.where(last.passes > 0, last.allowed, 0)) & (
+            last.passes < _NEWTON_STEPS
         )
 
     start = assess(proximal(regularizer, centre, learning_rate), jnp.int32(0))
     end = lax.while_loop(unfinished, newton, start)
     point, duals = poisoned(end.point, end.gap), outer.slope(end.residuals)
-    return Step(point, duals, end.gap, end.count, end.gap <= end.allowed)
+    return Step(point, duals, end.gap, end.passes, end.gap <= end.allowed)

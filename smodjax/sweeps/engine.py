@@ -8,7 +8,7 @@ import dataclasses
 import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -45,14 +45,15 @@ class Engine:
     runs: int
 
     def __post_init__(self) -> None:
-        zero, count = np.zeros((), self.dtype), np.zeros((), np.int32)
+        # On the host, lanes are NumPy arrays.
+        zero, count, no = (cast(Any, np.zeros((), kind)) for kind in (self.dtype, np.int32, bool))
         params, setting = self.start(0), Setting(zero, zero)
         shapes = jax.eval_shape(self.program.path.init, self.shared, params, setting)
         state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         progress = Progress(state, count, zero, count, count)
-        self._idle = Lane(count, setting, params, progress, np.zeros((), bool))
+        self._idle = Lane(count, setting, params, progress, no)
         budget = self.grid.budget(self.program.batch_size)
-        self._limits = Limits(np.asarray(self.target, self.dtype), np.int32(budget))
+        self._limits = Limits(zero + self.target, count + budget)
         self._compiled: dict[int, Any] = {}
 
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(self._idle))

@@ -101,8 +101,12 @@ class _SpanMinibatch:
         if len(jax.tree.leaves(self.features)[0]) > 1 or not has_closed_prox(self.objective):
             return None
         features = _trees.add(self.features, 1, centre.features)
-        single = _trees.take((features, _trees.take(self.kernels, 0), self.batch), 0)
-        weights = jax.tree.map(jnp.atleast_1d, self.inner.prox_weights(*single, learning_rate))
+        features, norms, sample = _trees.take(
+            (features, _trees.take(self.kernels, 0), self.batch), 0
+        )
+        weights = jax.tree.map(
+            jnp.atleast_1d, self.inner.prox_weights(features, norms, sample, learning_rate)
+        )
         return _trees.add(centre, 1, _span(self.kernels, weights))
 
 

@@ -16,7 +16,7 @@ from smodjax import _checks, _memory, _trees, optimizers, steps
 from smodjax._trees import Tree
 from smodjax.objective import full_value
 from smodjax.problems import Problem
-from smodjax.solvers import Solver
+from smodjax.solvers import Solver, active_set
 from smodjax.sweeps import devices, gram_path
 from smodjax.sweeps.engine import Engine
 from smodjax.sweeps.grid import Grid
@@ -118,7 +118,7 @@ class Plan:
     def settings(self) -> dict[str, Any]:
         """What config.json records, and what must match for a sweep to be resumed."""
         grid = dataclasses.asdict(self.grid)
-        solver = self.solver and getattr(self.solver, "__name__", repr(self.solver))
+        solver = getattr(self.solver, "__name__", repr(self.solver))
         at_start = self._value(self.start_for(0))
         if not np.isfinite([at_start, self.target]).all():
             raise ValueError(
@@ -130,7 +130,7 @@ class Plan:
             "data_hash": _fingerprint((self.problem.data, self.problem.truth)),
             **{name: list(x) if isinstance(x, tuple) else x for name, x in grid.items()},
             "start": self.start if isinstance(self.start, str) else "custom",
-            "solver": solver or "default",
+            "solver": "default" if self.solver in (None, active_set()) else solver,
             "dtype": self.dtype.name,
             "target": self.target,
             "objective_at_start": at_start,

@@ -24,6 +24,7 @@ from smodjax.sweeps.plan import MakeOptimizer, Plan
 from smodjax.sweeps.program import Lane
 from smodjax.sweeps.results import Results, Run
 
+_DTYPES = ("float64", "float32")
 _ALPHAS = tuple(np.geomspace(0.1, 100, 10).tolist())
 
 
@@ -91,7 +92,8 @@ def sweep(
         tuple(_listed(batch_sizes)),
         tuple(map(float, _listed(momentums))),
         tuple(map(float, _listed(alphas))),
-        *(np.asarray(count).tolist() for count in (seeds, epochs)),
+        seeds=np.asarray(seeds).tolist(),
+        epochs=np.asarray(epochs).tolist(),
         samples=problem.samples,
         sampling=sampling,
         check_every=np.asarray(check_every).tolist(),
@@ -127,9 +129,6 @@ def sweep(
         if folder:
             devices.on_leader(lambda: folder.finish(results.runs))
     return results
-
-
-_DTYPES = ("float64", "float32")
 
 
 def _listed(values: Any) -> list[Any]:

@@ -23,7 +23,7 @@ def test_phase_closed_form_is_the_global_minimizer():
     for i in range(300):
         a, x = rng.normal(size=3) * (i % 50 > 0), rng.normal(size=3) * (i % 7 > 0)
         b, rate = rng.choice([0, -1, 1, 5]) * rng.random(), 10 ** rng.uniform(-3, 3)
-        if i % 11 == 1:
+        if i % 11 == 1 and a.any():
             rate = 0.5 / (a @ a)  # where one of the paper's candidates divides by zero
         new, state = step(x, {"a": a[None], "b": np.array([b])}, rate)
         ours = abs((a @ new) ** 2 - b) + np.sum((new - x) ** 2) / (2 * rate)
@@ -104,7 +104,9 @@ def test_never_raises_the_subproblem_where_nonconvex(cap):
         problem = phase_retrieval.generate(16, 5, 1, 0.3, seed)
         x, rate = problem.random_params(seed) * 10.0 ** -(seed % 3), 10.0 ** (seed % 5)
         new, state = step(x, problem.data, rate)
-        assert subproblem(new, x, problem.data, rate) <= subproblem(x, x, problem.data, rate)
+        assert subproblem(np.asarray(new), x, problem.data, rate) <= subproblem(
+            x, x, problem.data, rate
+        )
         assert 1 <= state.inner_iterations <= cap
         converged.append(state.converged)
     assert np.mean(converged) > 0.9 if cap > 1 else not any(converged)

@@ -52,9 +52,9 @@ def test_against_lbfgs(name, m, d, l1):
 
     for rate in (1e-4, 1e-2, 1.0, 1e2, 1e4):
         found = step(rate)
-        options = {"ftol": 1e-16, "gtol": 1e-14}
+        options = {"ftol": 1e-16, "gtol": 1e-14, "maxls": 200, "maxcor": 50}
         theirs = scipy.optimize.minimize(
-            value, np.ones(2 * d), (rate,), jac=True, bounds=[(0, None)] * 2 * d, options=options
+            value, np.zeros(2 * d), (rate,), jac=True, bounds=[(0, None)] * 2 * d, options=options
         ).fun
         ours = value(np.maximum(jnp.r_[found.point, -found.point], 0), rate)[0]
         assert found.converged and ours <= theirs * (1 + 1e-9), rate

@@ -152,7 +152,7 @@ def test_warns_when_the_target_says_nothing():
 
 @pytest.mark.parametrize("general", [False, True])
 @pytest.mark.parametrize("method", ["sgd", "spl", "spp"])
-def test_lowers_for_accelerators_without_callbacks(monkeypatch, method, general):
+def test_lowers_for_accelerators(monkeypatch, method, general):
     monkeypatch.setattr(gram_path, "suits", lambda _: not general)
     grid = Grid((method,), (4,), (0.5,), (1.0,), 4, 5, 50, "shuffle", 1)
     with jax.enable_x64(False):
