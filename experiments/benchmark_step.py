@@ -28,8 +28,10 @@ def main() -> None:
     data = (rng.normal(size=(32, widths[0])), rng.normal(size=32))
     params, batch = jax.tree.map(lambda x: jnp.asarray(x, jnp.float32), (layers, data))
     objective = smod.Composite(smod.losses.absolute(), _inner)
-    # Behind jit the layers' outer products cannot be seen, so the Jacobian is stored whole.
-    opaque = smod.Composite(smod.losses.absolute(), jax.jit(_inner))
+    # Weights that are transformed before use have no outer product: the Jacobian is stored whole.
+    opaque = smod.Composite(
+        smod.losses.absolute(), lambda x, s: _inner(jax.tree.map(jnp.negative, x), s)
+    )
 
     def stepper(optimizer: Any, needs_gradient: bool) -> Any:
         def step(params: Any, state: Any, batch: Any) -> Any:

@@ -1,11 +1,14 @@
 """Hints to XLA's CPU compiler. They change the speed and, by rounding alone, the results."""
 
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
+
+_INSIDE = contextvars.ContextVar("inside a single kernel", default=False)
 
 
 def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -15,7 +18,15 @@ def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     times the arithmetic. Its emitter for whole loops knows no sort, scatter or library call, so
     this is for the package's own loops and never for a user's function.
     """
-    jitted = jax.jit(function)
+
+    @jax.jit
+    @functools.wraps(function)
+    def jitted(*args: Any) -> Any:
+        token = _INSIDE.set(True)
+        try:
+            return function(*args)
+        finally:
+            _INSIDE.reset(token)
 
     def hinted(*args: Any) -> Any:
         results = jitted(*args)
@@ -26,6 +37,8 @@ def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def dispatch(*args: Any) -> Any:
+        if _INSIDE.get():  # a nested kernel would only keep XLA from fusing across its border
+            return jitted(*args)
         return jax.lax.platform_dependent(*args, cpu=hinted, default=jitted)
 
     return dispatch

@@ -1,6 +1,8 @@
 """The Jacobian J of a minibatch's residuals, with one row per residual."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -39,20 +41,26 @@ class Jacobian(Protocol):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _DenseBlock:
+    """Rows stored as one matrix. Kept in the leaf's shape, XLA would form them once per use."""
+
     rows: Array
+    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, rows: Array) -> "_DenseBlock":
+        return cls(rows.reshape(len(rows), math.prod(rows.shape[1:])), rows.shape[1:])
 
     def apply(self, leaf: Array) -> Array:
-        return matmul(self.rows.reshape(len(self.rows), -1), jnp.ravel(leaf))
+        return matmul(self.rows, jnp.ravel(leaf))
 
     def pull_back(self, weights: Array) -> Array:
-        return jnp.tensordot(weights, self.rows, 1, precision="highest")
+        return matmul(weights, self.rows).reshape(self.shape)
 
     def gram(self) -> Array:
-        rows = self.rows.reshape(len(self.rows), -1)
-        return matmul(rows, rows.T)
+        return matmul(self.rows, self.rows.T)
 
     def dense(self) -> Array:
-        return self.rows
+        return self.rows.reshape(len(self.rows), *self.shape)
 
 
 @jax.tree_util.register_dataclass
@@ -88,7 +96,7 @@ class TreeJacobian:
     def of(cls, rows: Tree) -> "TreeJacobian":
         """The inverse of `dense`."""
         leaves, structure = jax.tree.flatten(rows)
-        return cls(tuple(map(_DenseBlock, leaves)), structure)
+        return cls(tuple(map(_DenseBlock.of, leaves)), structure)
 
     def apply(self, vector: Tree) -> Array:
         leaves = self.structure.flatten_up_to(vector)
@@ -122,6 +130,30 @@ def _outer_factors(variable: Any, producers: dict[Any, Any]) -> list[Any] | None
     return None
 
 
+def _inlined(traced: Any, *arguments: Array) -> list[Array]:
+    """Evaluates a closed jaxpr with its `jit` calls opened, which would hide the outer products."""
+    values = dict(
+        zip(
+            [*traced.jaxpr.constvars, *traced.jaxpr.invars],
+            [*traced.consts, *arguments],
+            strict=True,
+        )
+    )
+
+    def read(variable: Any) -> Array:
+        return variable.val if isinstance(variable, jax.extend.core.Literal) else values[variable]
+
+    for equation in traced.jaxpr.eqns:
+        primitive, inputs = equation.primitive, map(read, equation.invars)
+        if primitive.name == "jit":
+            outputs = _inlined(equation.params["jaxpr"], *inputs)
+        else:
+            outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+            outputs = outputs if primitive.multiple_results else [outputs]
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return [read(variable) for variable in traced.jaxpr.outvars]
+
+
 def differentiate(
     residuals_fn: Callable[[Tree, Tree], Array], params: Tree, batch: Tree
 ) -> tuple[Array, TreeJacobian]:
@@ -139,6 +171,9 @@ def differentiate(
     sample = _trees.take(batch, 0)
     shape = jax.eval_shape(residuals_fn, params, sample)
     traced = jax.make_jaxpr(backward)(params, sample, shape)
+    traced = jax.make_jaxpr(functools.partial(_inlined, traced))(
+        *jax.tree.leaves((params, sample, shape))
+    )
     jaxpr = traced.jaxpr
     producers = {variable: equation for equation in jaxpr.eqns for variable in equation.outvars}
     groups = [_outer_factors(variable, producers) or [variable] for variable in jaxpr.outvars[1:]]
@@ -157,7 +192,7 @@ def differentiate(
     count = len(residuals) * shape.size
     rows = (part.reshape(count, *part.shape[2:]) for part in parts)
     blocks = tuple(
-        _DenseBlock(next(rows))
+        _DenseBlock.of(next(rows))
         if len(group) == 1
         else _OuterBlock(next(rows).reshape(count, -1), next(rows).reshape(count, -1))
         for group in groups

@@ -43,7 +43,9 @@ def test_jacobian_matches_autodiff(name):
 
 
 def test_a_dense_layer_is_stored_as_factors_and_the_model_is_a_pytree():
-    objective = smod.Composite(smod.losses.absolute(), lambda w, x: jnp.tanh(x @ w).sum())
+    objective = smod.Composite(
+        smod.losses.absolute(), jax.jit(lambda w, x: jax.nn.relu(x @ w).sum() / 30)
+    )
     model = smod.linearize(objective, np.ones((30, 40)), np.ones((5, 30)))
     assert sum(leaf.size for leaf in jax.tree.leaves(model.jacobian)) == 5 * (30 + 40)
     assert jax.jit(lambda model: model(model.anchor))(model) == pytest.approx(40)

@@ -12,37 +12,40 @@ shrinks the free set, so the method cannot cycle; a cap on the iterations guards
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smodjax import _trees
 from smodjax._xla import single_kernel
 from smodjax.solvers._base import Solver
 
 
 class Basis(NamedTuple):
-    """The tableau that a solve ended with, from which a similar problem can start."""
+    """The free set and its tableau, which is tableau * keep keep^T - left right^T.
 
-    tableau: Array
+    That last sweep is left pending until the start of the next pass, where XLA can do it in place.
+    """
+
     free: Array
-
-    @classmethod
-    def empty(cls, size: int, dtype: Any) -> "Basis":
-        return cls(jnp.zeros((size, size), dtype), jnp.zeros(size, bool))
-
-
-class _Pivot(NamedTuple):
-    """A pending sweep: tableau * keep keep^T - left right^T."""
-
+    tableau: Array
     keep: Array
     left: Array
     right: Array
 
+    @classmethod
+    def of(cls, tableau: Array, free: Array | None = None) -> "Basis":
+        zero = jnp.zeros(len(tableau), tableau.dtype)
+        return cls(zero > 0 if free is None else free, tableau, zero + 1, zero, zero)
+
+    def swept(self) -> "Basis":
+        kept = self.tableau * self.keep[:, None] * self.keep[None, :]
+        return Basis.of(kept - self.left[:, None] * self.right[None, :], self.free)
+
 
 class _State(NamedTuple):
     basis: Basis
-    pivot: _Pivot  # applied first in the next pass, where XLA can update the tableau in place
     point: Array
     gradient: Array
     entering: Array  # the variable to move next, or -1 at the optimum
@@ -70,35 +73,26 @@ def _largest(values: Array) -> Array:
     return lax.bitcast_convert_type(jnp.max(bits), values.dtype)
 
 
-def _toggle(basis: Basis, index: Array) -> tuple[Basis, _Pivot]:
-    """Moves a variable into or out of the free set. The index -1 changes nothing."""
+def _toggle(basis: Basis, index: Array) -> Basis:
+    """Moves a variable into or out of a swept basis. The index -1 changes nothing."""
     row = _at(basis.tableau, index)
     here, one = _is(index, row), jnp.ones_like(row)
     left = jnp.where(here, jnp.where(basis.free, one, -one), row)
     right = left * jnp.where(index >= 0, 1 / _at(row, index), 0)
-    return Basis(basis.tableau, basis.free ^ here), _Pivot(jnp.where(here, 0, one), left, right)
-
-
-def _sweep(basis: Basis, pivot: _Pivot) -> Basis:
-    kept = basis.tableau * pivot.keep[:, None] * pivot.keep[None, :]
-    return Basis(kept - pivot.left[:, None] * pivot.right[None, :], basis.free)
-
-
-def _no_pivot(like: Array) -> _Pivot:
-    return _Pivot(jnp.ones_like(like), jnp.zeros_like(like), jnp.zeros_like(like))
+    return Basis(basis.free ^ here, basis.tableau, jnp.where(here, 0, one), left, right)
 
 
 def _restore(basis: Basis, linear: Array, lower: Array, upper: Array) -> tuple[Basis, Array, Array]:
     """Zeroes the gradient of an earlier free set, less any variable that would leave the box."""
 
-    def attempt(carry: tuple[Basis, _Pivot, Array, Array]) -> tuple[Basis, _Pivot, Array, Array]:
-        basis = _sweep(*carry[:2])
+    def attempt(carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
+        basis = carry[0].swept()
         change = jnp.matmul(jnp.where(basis.free, linear, 0), basis.tableau, precision="highest")
         leaving = _first(basis.free & ((-change < lower) | (-change > upper)))
-        return *_toggle(basis, leaving), change, leaving >= 0
+        return _toggle(basis, leaving), change, leaving >= 0
 
-    start = (basis, _no_pivot(linear), jnp.zeros_like(linear), jnp.any(basis.free))
-    basis, _, change, _ = lax.while_loop(lambda carry: carry[3], attempt, start)
+    start = (basis, jnp.zeros_like(linear), jnp.any(basis.free))
+    basis, change, _ = lax.while_loop(lambda carry: carry[2], attempt, start)
     return basis, jnp.where(basis.free, -change, 0), jnp.where(basis.free, 0, linear - change)
 
 
@@ -113,7 +107,7 @@ def _climb(
         return _first((score == _largest(score)) & (score > 0))
 
     def iterate(state: _State) -> _State:
-        basis, j = _sweep(state.basis, state.pivot), state.entering
+        basis, j = state.basis.swept(), state.entering
         row, ascent = _at(basis.tableau, j), _at(state.gradient, j)
         sign, curvature = jnp.sign(ascent), _at(row, j)
         direction = sign * jnp.where(_is(j, row), 1, jnp.where(basis.free, -row, 0))
@@ -132,17 +126,13 @@ def _climb(
         gradient = jnp.where(basis.free | (stopped & ~blocked), 0, gradient)
 
         leaves, enters = jnp.where(blocker == j, -1, blocker), jnp.where(curvature > flat, j, -1)
-        basis, pivot = _toggle(basis, jnp.where(blocked, leaves, enters))
-        return _State(
-            basis, pivot, point, gradient, steepest(point, gradient), state.iterations + 1
-        )
+        basis = _toggle(basis, jnp.where(blocked, leaves, enters))
+        return _State(basis, point, gradient, steepest(point, gradient), state.iterations + 1)
 
     def unfinished(state: _State) -> Array:
         return (state.entering >= 0) & (state.iterations < 10 * len(point) + 20)
 
-    start = _State(
-        basis, _no_pivot(point), point, gradient, steepest(point, gradient), jnp.int32(0)
-    )
+    start = _State(basis, point, gradient, steepest(point, gradient), jnp.int32(0))
     return lax.while_loop(unfinished, iterate, start)
 
 
@@ -161,15 +151,15 @@ def _solve(
     tableau = unit[:, None] * matrix * unit[None, :]
     linear, low, high = linear * unit, lower * root, upper * root
     if basis is None:
-        start = Basis(tableau, jnp.zeros(len(linear), bool)), jnp.zeros_like(linear), linear
+        start = Basis.of(tableau), jnp.zeros_like(linear), linear
     else:
-        tableau = jnp.where(jnp.any(basis.free), basis.tableau, tableau)
-        start = _restore(Basis(tableau, basis.free), linear, low, high)
+        basis = _trees.select(jnp.any(basis.free), basis, Basis.of(tableau))
+        start = _restore(basis, linear, low, high)
     end = _climb(*start, low, high, 8 * limits.eps * jnp.abs(linear))
     point = jnp.where(
         end.point >= high, upper, jnp.where(end.point <= low, lower, end.point * unit)
     )
-    return point, end.iterations, None if basis is None else _sweep(end.basis, end.pivot)
+    return point, end.iterations, None if basis is None else end.basis
 
 
 @dataclasses.dataclass(frozen=True)

@@ -115,7 +115,7 @@ def prox_point_step(
     if isinstance(outer, BoxLoss) and not has_tall_jacobian(first):
         duals = cold_duals(first, first.residuals, learning_rate)
         if not isinstance(first.gram(), ImplicitGram):
-            basis = Basis.empty(duals.size, dtype)
+            basis = Basis.of(jnp.zeros((duals.size, duals.size), dtype))
     begin = _Iterate(start, value, duals, basis, zero, zero + jnp.nan, no, jnp.int32(0))
     end = lax.while_loop(unfinished, iterate, begin)
     return Step(poisoned(end.point, end.value), end.duals, end.gap, end.passes, end.converged)

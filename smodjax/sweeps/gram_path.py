@@ -26,6 +26,7 @@ from smodjax.steps import Method, Step
 from smodjax.sweeps.paths import Limits, Progress, Setting, checked, stops
 
 _LARGEST_TABLE = 2**25  # entries
+_GENERAL_OVERHEAD = 30_000  # the fixed cost of a step on the general path, in multiply-adds
 
 
 class Span(NamedTuple):
@@ -110,17 +111,19 @@ class _SpanMinibatch:
         return _trees.add(centre, 1, _span(self.kernels, weights))
 
 
-def suits(problem: Problem) -> bool:
-    """Whether the problem has the structure, and its tables are small enough."""
-    objective, n = problem.objective, problem.samples
-    entries = n * (n * len(jax.tree.leaves(problem.params)) + _trees.size(problem.params))
+def suits(problem: Problem, batch_size: int, check_every: int) -> bool:
+    """Whether the problem has the structure, and its tables are small enough and save work."""
+    objective, n, d = problem.objective, problem.samples, _trees.size(problem.params)
+    features = n * len(jax.tree.leaves(problem.params))
+    general_cost = n * d / check_every + batch_size**2 * d + _GENERAL_OVERHEAD
     return (
         isinstance(objective.inner, LinkedInner)
         and isinstance(objective.outer, BoxLoss)
         and objective.outer.bounded
         and isinstance(objective.outer.upper, float)  # programs are cached by their settings
         and problem.regularizer is None
-        and entries <= _LARGEST_TABLE
+        and n * (features + d) <= _LARGEST_TABLE
+        and batch_size * features <= general_cost
     )
 
 

@@ -154,7 +154,11 @@ class Plan:
         grid, method = self.grid, self.methods[name]
         on_cpu = jax.default_backend() == "cpu"
         path: Path
-        if isinstance(method, str) and method in _STEPS and gram_path.suits(self.problem):
+        if (
+            isinstance(method, str)
+            and method in _STEPS
+            and gram_path.suits(self.problem, batch_size, grid.check_every)
+        ):
             path = gram_path.GramPath(
                 self.problem.objective,
                 _step(method, self.solver),

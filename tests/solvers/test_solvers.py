@@ -98,7 +98,7 @@ def test_osqp_takes_float32_while_x64_is_on():
 
 def test_active_set_agrees_with_daqp_and_resumes_after_a_rescaling():
     rng, solver, ones = np.random.default_rng(0), smod.solvers.active_set(), np.ones(12)
-    rows, basis = rng.normal(size=(12, 20)), Basis.empty(12, float)
+    rows, basis = rng.normal(size=(12, 20)), Basis.of(np.zeros((12, 12)))
     resume = jax.jit(solver.resume)
     for _ in range(30):
         scaled, linear = rng.normal(size=(12, 1)) * rows, 10 * rng.normal(size=12)

@@ -62,7 +62,7 @@ def loop(problem, run, sampling, check_every, target):
     ],
 )
 def test_runs_equal_a_plain_loop(monkeypatch, method, m, momentum, sampling, check_every, general):
-    monkeypatch.setattr(gram_path, "suits", lambda _: not general)
+    monkeypatch.setattr(gram_path, "suits", lambda *_: not general)
     monkeypatch.setattr(engine, "_SECONDS_PER_CALL", 1e-9)  # pause after every chunk
     options = {"sampling": sampling, "check_every": check_every}
     results = sweep(
@@ -88,14 +88,14 @@ def test_fast_path_equals_general_path(monkeypatch, module, m):
     options = {"methods": ["spp"], "batch_sizes": [m], "momentums": [0.5]}
     problem = module.generate(50, 6, 1, 0.1)
     fast = sweep(problem, **options)
-    monkeypatch.setattr(gram_path, "suits", lambda _: False)
+    monkeypatch.setattr(gram_path, "suits", lambda *_: False)
     assert_same(fast, sweep(problem, **options), rtol=1e-4)
 
 
 @pytest.mark.parametrize("general", [False, True])
 def test_vector_lanes_and_repacking_change_nothing(monkeypatch, general):
     expected = sweep(seeds=8)
-    monkeypatch.setattr(gram_path, "suits", lambda _: not general)
+    monkeypatch.setattr(gram_path, "suits", lambda *_: not general)
     monkeypatch.setattr(engine, "_NARROWEST", 1)
     monkeypatch.setattr(engine, "_SECONDS_PER_CALL", 1e-9)
     monkeypatch.setattr(engine, "_LANE_MEMORY", 30_000)
@@ -153,7 +153,7 @@ def test_warns_when_the_target_says_nothing():
 @pytest.mark.parametrize("general", [False, True])
 @pytest.mark.parametrize("method", ["sgd", "spl", "spp"])
 def test_lowers_for_accelerators(monkeypatch, method, general):
-    monkeypatch.setattr(gram_path, "suits", lambda _: not general)
+    monkeypatch.setattr(gram_path, "suits", lambda *_: not general)
     grid = Grid((method,), (4,), (0.5,), (1.0,), 4, 5, 50, "shuffle", 1)
     with jax.enable_x64(False):
         planned = plan.Plan(
