@@ -21,7 +21,7 @@ def _inner(layers: Any, sample: Any) -> jax.Array:
 
 
 def main() -> None:
-    rng, widths = np.random.default_rng(0), common.choose((128, 256, 256, 1), (4, 4, 1))
+    rng, widths = np.random.default_rng(0), common.choose((132, 256, 256, 1), (4, 4, 1))
     layers = [
         (rng.normal(size=(a, b)) / a**0.5, np.zeros(b)) for a, b in itertools.pairwise(widths)
     ]

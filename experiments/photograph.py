@@ -18,7 +18,7 @@ def main() -> None:
     solution = smod.solve(problem.objective, problem.data, start)
     seconds = time.perf_counter() - began
 
-    figure, axes = _figures.panels(4, columns=4, height=3.6)
+    figure, axes = _figures.panels(4, columns=4, height=3.9)
     axes[0].imshow(photograph, cmap="gray", vmin=0, vmax=1)
     axes[0].set_title(f"the photograph, {len(photograph)} x {len(photograph)}")
     axes[1].imshow(np.log10(problem.data["b"][0]), cmap="gray")

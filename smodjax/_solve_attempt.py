@@ -12,7 +12,7 @@ from smodjax import _solve_kernels as kernels
 from smodjax._trees import Tree
 from smodjax.solution import Status
 
-_POLISH_STEPS = 12
+_POLISH_STEPS = 16
 _RETRIES = 8
 
 
@@ -77,15 +77,16 @@ class Attempt:
 
     def polish(self, failed: bool) -> Status:
         """Takes ever longer proximal point steps on all the data, until one gains nothing."""
-        rate = self._default_rate()
+        rate = 10 * self._default_rate()
         for number in range(_POLISH_STEPS):
-            before, rate = self.best_value, rate * (10 if number < 6 else 1)
+            before = self.best_value
             trial, value, solved = kernels.polish(
                 self.task, self.best, self.scales, self.dtype.type(rate)
             )
             self._record(trial, float(value), rate, True, int(not solved))
             if solved and number >= 3 and before - self.best_value <= self.tolerance * abs(before):
                 return Status.CONVERGED
+            rate *= 10 if solved else 0.3
         return Status.NON_FINITE if failed else Status.STALLED
 
     def _default_rate(self) -> float:

@@ -24,18 +24,21 @@ class Task(NamedTuple):
     data: Tree
 
 
-def _rescaled(
-    objective: Composite, params: Tree, scales: Tree
-) -> tuple[Composite, Tree, Callable[[Tree], Tree]]:
-    """The objective and the parameters in scaled variables, and the way back."""
+def _rescaled(task: Task, params: Tree, scales: Tree) -> tuple[Task, Tree, Callable[[Tree], Tree]]:
+    """The task and the parameters in scaled variables, and the way back."""
     if scales is None:
-        return objective, params, lambda y: y
+        return task, params, lambda y: y
+    objective, regularizer, data = task
 
-    def back(y: Tree) -> Tree:
+    def unscale(y: Tree) -> Tree:
         return _trees.cast_like(jax.tree.map(jnp.multiply, scales, y), params)
 
-    scaled = Composite(objective.outer, lambda y, sample: objective.inner(back(y), sample))
-    return scaled, jax.tree.map(jnp.divide, params, scales), back
+    def back(y: Tree) -> Tree:  # the product may round to just outside a bound
+        return unscale(y) if regularizer is None else regularizer.prox(unscale(y), 0.0)
+
+    scaled = Composite(objective.outer, lambda y, sample: objective.inner(unscale(y), sample))
+    penalty = None if regularizer is None else regularizer.scaled(scales)
+    return Task(scaled, penalty, data), jax.tree.map(jnp.divide, params, scales), back
 
 
 @jax.jit
@@ -89,8 +92,8 @@ def epoch(
     steps: int,
 ) -> tuple[Tree, Array, Array]:
     """The parameters after `steps` steps, their objective, and the unconverged solves."""
-    objective, start, back = _rescaled(task.objective, params, scales)
-    optimizer = method(objective, rate, regularizer=task.regularizer)
+    scaled, start, back = _rescaled(task, params, scales)
+    optimizer = method(scaled.objective, rate, regularizer=scaled.regularizer)
     n = _checks.sample_count(task.data)
     per_pass = n // batch_size
     passes = -(-steps // per_pass)
@@ -110,6 +113,6 @@ def epoch(
 @jax.jit
 def polish(task: Task, params: Tree, scales: Tree, rate: Array) -> tuple[Tree, Array, Array]:
     """A proximal point step on all the data, its objective, and whether it was solved."""
-    objective, start, back = _rescaled(task.objective, params, scales)
-    step = full_prox(objective, task.regularizer, start, task.data, 1 / rate)
+    scaled, start, back = _rescaled(task, params, scales)
+    step = full_prox(scaled.objective, scaled.regularizer, start, task.data, 1 / rate)
     return back(step.point), value(task, back(step.point)), step.converged

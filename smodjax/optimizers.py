@@ -16,7 +16,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -272,6 +271,8 @@ def _optimizer(
             return take_step(state, params, batch, None, None)
         if grad is None:
             raise ValueError(f"Got updates without the gradient they came from. {_USAGE}")
+        import chex  # importing it defines absl flags, so not before it is needed
+
         chex.assert_trees_all_equal_shapes(updates, grad, params, exception_type=ValueError)
         added = None if updates is grad else _trees.subtract(updates, grad)
         return take_step(state, params, batch, grad, added)

@@ -29,6 +29,8 @@ class Regularizer:
     value_fn: Callable[..., ArrayLike] | None = dataclasses.field(metadata={"static": True})
     prox_fn: Callable[..., Tree] = dataclasses.field(metadata={"static": True})
     settings: tuple[Any, ...] = ()
+    # For a g that acts entry by entry: the power of the scale that each setting takes in `scaled`.
+    powers: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     def value(self, params: Tree) -> Array:
         """g(params) at a feasible point, so 0 for a constraint."""
@@ -38,6 +40,14 @@ class Regularizer:
     def prox(self, params: Tree, step: ArrayLike) -> Tree:
         """argmin over x of g(x) + |x - params|^2 / (2 step)."""
         return _trees.cast_like(self.prox_fn(params, step, *self.settings), params)
+
+    def scaled(self, scales: Tree) -> "Regularizer":
+        """y -> g(scales * y), for a g that has `powers`."""
+        settings = tuple(
+            _leafwise(lambda scale, value, power=power: value * scale**power, scales, setting)
+            for setting, power in zip(self.settings, self.powers, strict=True)
+        )
+        return dataclasses.replace(self, settings=settings)
 
 
 def _leafwise(function: Callable[..., Array], params: Tree, *settings: Tree) -> Tree:
@@ -87,7 +97,7 @@ def elastic_net(l1_weight: Tree, l2_weight: Tree) -> Regularizer:
     """l1_weight |x|_1 + l2_weight |x|^2 / 2."""
     _checks.nonnegative("The l1 weight", l1_weight)
     _checks.nonnegative("The l2 weight", l2_weight)
-    return Regularizer(_elastic_value, _elastic_prox, (l1_weight, l2_weight))
+    return Regularizer(_elastic_value, _elastic_prox, (l1_weight, l2_weight), powers=(1, 2))
 
 
 def l1(weight: Tree) -> Regularizer:
@@ -115,7 +125,7 @@ def box(lower: Tree, upper: Tree) -> Regularizer:
             _checks.require("lower", low, lambda x: x <= np.asarray(high), f"at most {high}")
 
     jax.tree.map(check, jax.tree.broadcast(lower, fuller), jax.tree.broadcast(upper, fuller))
-    return Regularizer(None, _box_prox, (lower, upper))
+    return Regularizer(None, _box_prox, (lower, upper), powers=(-1, -1))
 
 
 def nonnegative() -> Regularizer:

@@ -32,7 +32,8 @@ _MESSAGES = {
     ),
     Status.SETTLED: (
         "The step size decayed until the objective stopped changing, and no step on all the data "
-        "checked the result. To confirm it, pass polish=True or a decay nearer to 1."
+        "checked the result. It may have stopped short: confirm it with polish=True, or with a "
+        "decay nearer to 1."
     ),
     Status.STALLED: (
         "The steps on all the data did not reach a stationary point. Call solve again from this "

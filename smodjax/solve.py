@@ -61,7 +61,7 @@ def solve(
       tolerance: the relative change of the objective that counts as none. By default 1e-10 in
         float64 and 1e-5 in float32.
       precondition: whether to scale each parameter by the size of its gradients. By default yes,
-        unless there is a regularizer or `learning_rate` is given.
+        unless `learning_rate` is given or the regularizer is a ball, a simplex or your own.
       polish: whether to finish on all the data. By default yes, if such a step is cheap.
       attempts: the most runs from `x0`, each with other step sizes and samples. They stop when two
         agree, inner looks affine or most samples fit exactly. By default 3 with a polish, else 1.
@@ -97,10 +97,14 @@ def solve(
         _checks.positive("learning_rate", learning_rate)
 
     implicit = hasattr(objective.inner, "differentiate")
+    scalable = not implicit and (regularizer is None or bool(regularizer.powers))
     if precondition is None:
-        precondition = regularizer is None and learning_rate is None and not implicit
-    elif precondition and (regularizer is not None or implicit):
-        raise ValueError("precondition works neither with a regularizer nor on coded diffraction.")
+        precondition = scalable and learning_rate is None
+    elif precondition and not scalable:
+        raise ValueError(
+            "precondition cannot be used with a ball, simplex or custom regularizer, "
+            "nor on coded diffraction."
+        )
     entries = steps.entries_held(objective, regularizer, rows, d)
     if polish is None:
         side = (

@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from sklearn import datasets, linear_model
 
 import smodjax as smod
@@ -99,3 +100,27 @@ def test_non_finite_numbers_are_named():
 def test_bad_options(option):
     with pytest.raises(ValueError, match=f"{next(iter(option))} must be"):
         smod.solve(*fits.peaks(0)[:3], **option)
+
+
+@pytest.mark.parametrize(
+    ("n", "tolerance", "expected"), [(200, 1e-9, "converged"), (5000, 1e-4, "settled")]
+)
+def test_l1_on_badly_scaled_columns_against_highs(n, tolerance, expected):
+    fit = fits.scaled_columns(0, n)
+    a, b = fit.data
+    as_rows = fits.quantile_regression(
+        np.r_[a, 2 * n * 0.01 * np.eye(10)], np.r_[b, np.zeros(10)], 0.5
+    )
+    solution = smod.solve(*fit[:3], regularizer=smod.regularizers.l1(0.01))
+    assert as_rows.error(solution.params) < tolerance and solution.status == expected
+
+
+def test_bounds_hold_exactly_and_match_scipy():
+    a, b = fits.scaled_columns(0, 200).data
+    objective = smod.Composite(smod.losses.squared(), lambda x, s: s[0] @ x - s[1])
+    solution = smod.solve(
+        objective, (a, b), np.ones(10), regularizer=smod.regularizers.box(-0.3, 0.7)
+    )
+    expected = scipy.optimize.lsq_linear(a, b, (-0.3, 0.7), method="bvls").x
+    np.testing.assert_allclose(solution.params, expected, atol=1e-6)
+    assert solution.params.min() >= -0.3 and solution.params.max() <= 0.7

@@ -1,11 +1,13 @@
 """Placing arrays on all devices of all processes."""
 
 import json
+import zlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from smodjax._trees import Tree
@@ -54,8 +56,6 @@ def collect(tree: Tree) -> Tree:
     """The inverse of `distribute`."""
     if jax.process_count() == 1:
         return jax.device_get(tree)
-    from jax.experimental import multihost_utils
-
     return multihost_utils.process_allgather(tree, tiled=True)
 
 
@@ -63,12 +63,18 @@ def is_leader() -> bool:
     return jax.process_index() == 0
 
 
+def require_same(settings: Any) -> None:
+    """Raises in every process unless all were given the same settings."""
+    if jax.process_count() > 1:
+        digest = np.uint32(zlib.crc32(json.dumps(settings).encode()))
+        if np.ptp(multihost_utils.process_allgather(digest)):
+            raise ValueError("The processes of this sweep were given different settings or data.")
+
+
 def on_leader(task: Callable[[], Any]) -> Any:
     """Runs `task` in the first process, and gives every process its JSON result or its error."""
     if jax.process_count() == 1:
         return task()
-    from jax.experimental.multihost_utils import broadcast_one_to_all
-
     result = failure = None
     if is_leader():
         try:
@@ -76,8 +82,8 @@ def on_leader(task: Callable[[], Any]) -> Any:
         except (ValueError, OSError) as error:
             failure = error
     message = np.frombuffer(json.dumps([result, failure and str(failure)]).encode(), np.uint8)
-    size = int(broadcast_one_to_all(np.int32(len(message))))
-    received = broadcast_one_to_all(np.resize(message, size).astype(np.int32))
+    size = int(multihost_utils.broadcast_one_to_all(np.int32(len(message))))
+    received = multihost_utils.broadcast_one_to_all(np.resize(message, size).astype(np.int32))
     result, problem = json.loads(np.asarray(received, np.uint8).tobytes())
     if problem is not None:
         raise failure or OSError(problem)

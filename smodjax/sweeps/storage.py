@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 CONFIG, RUNS, PARTIAL = "config.json", "runs.csv", "runs.partial.csv"
 FIGURES = ("iterations.png", "speedup.png")
 _AXES = ("methods", "batch_sizes", "momentums", "alphas")
-_COMPUTED = ("target", "objective_at_start")  # these may differ by rounding between machines
+COMPUTED = ("target", "objective_at_start")  # these may differ by rounding between machines
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
@@ -76,12 +76,12 @@ def _line(values: Iterable[Any]) -> str:
 def _differences(saved: dict[str, Any], asked: dict[str, Any]) -> list[str]:
     def same(name: str) -> bool:
         a, b = saved.get(name), asked[name]
-        if name in _COMPUTED and isinstance(a, float):
+        if name in COMPUTED and isinstance(a, float):
             return math.isclose(a, b, rel_tol=1e-10 if asked["dtype"] == "float64" else 1e-5)
         return a == b
 
     names = [name for name in asked if not same(name)]
-    causes = [name for name in names if name not in _COMPUTED] or names
+    causes = [name for name in names if name not in COMPUTED] or names
     return [f"{name} is {saved.get(name)} there and {asked[name]} here" for name in causes]
 
 

@@ -4,7 +4,7 @@ import concurrent.futures
 import contextlib
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -103,12 +103,15 @@ def sweep(
 
     with jax.enable_x64(np.dtype(dtype) == np.float64), contextlib.ExitStack() as stack:
         plan = Plan(problem, grid, dict(named), start, target, solver, np.dtype(dtype), vectorize)
-        config = {
+        config: dict[str, Any] = {
             "format_version": storage.FORMAT_VERSION,
             "settings": plan.settings(),
             "versions": {"smodjax": __version__, "jax": jax.__version__},
             "notes": dict(notes or {}),
         }
+        devices.require_same(
+            {k: v for k, v in config["settings"].items() if k not in storage.COMPUTED}
+        )
         done: dict[tuple[Any, ...], Run] = {}
         folder = None if out is None else storage.Folder(Path(out))
         if folder:
@@ -120,7 +123,8 @@ def sweep(
         hidden = not (progress and devices.is_leader())
         bar = tqdm.tqdm(total=len(grid), initial=len(done), unit="run", disable=hidden)
         stack.enter_context(bar)
-        for runs in _run(plan, [cell for cell in grid if cell not in done]):
+        finishing = _run(plan, [cell for cell in grid if cell not in done])
+        for runs in stack.enter_context(contextlib.closing(finishing)):
             done.update((run[:5], run) for run in runs)
             bar.update(len(runs))
             if folder:
@@ -141,7 +145,7 @@ def _named(method: str | MakeOptimizer) -> tuple[str, str | MakeOptimizer]:
     return getattr(function, "__name__", str(function)), method
 
 
-def _run(plan: Plan, cells: list[Cell]) -> Iterator[list[Run]]:
+def _run(plan: Plan, cells: list[Cell]) -> Generator[list[Run], None, None]:
     """Yields runs as they finish. The next program compiles while the current one runs."""
     groups = defaultdict(list)
     for cell in cells:
