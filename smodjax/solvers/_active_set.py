@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from smodjax import _trees
 from smodjax._xla import single_kernel
-from smodjax.solvers._base import Solver
+from smodjax.solvers._base import Solver, unscaled
 
 
 class Basis(NamedTuple):
@@ -156,9 +156,7 @@ def _solve(
         basis = _trees.select(jnp.any(basis.free), basis, Basis.of(tableau))
         start = _restore(basis, linear, low, high)
     end = _climb(*start, low, high, 8 * limits.eps * jnp.abs(linear))
-    point = jnp.where(
-        end.point >= high, upper, jnp.where(end.point <= low, lower, end.point * unit)
-    )
+    point = unscaled(end.point, unit, (low, high), (lower, upper))
     return point, end.iterations, None if basis is None else end.basis
 
 

@@ -21,3 +21,11 @@ def rounding_floor(outer: BoxLoss, residuals: Array, duals: Array, terms: Array)
     error = 2 * jnp.finfo(residuals.dtype).eps * terms
     gaps = (outer.fenchel_gap(residuals + sign * error, duals) for sign in (1, -1))
     return jnp.sum(jnp.maximum(*gaps) - outer.fenchel_gap(residuals, duals))
+
+
+def unscaled(
+    point: Array, unit: Array, scaled_bounds: tuple[Array, Array], bounds: tuple[Array, Array]
+) -> Array:
+    """unit * point, exactly on a bound where `point` is on the scaled one."""
+    inside = jnp.where(point <= scaled_bounds[0], bounds[0], unit * point)
+    return jnp.where(point >= scaled_bounds[1], bounds[1], inside)

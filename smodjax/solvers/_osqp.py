@@ -10,7 +10,7 @@ from jax import Array
 
 from smodjax import _checks
 from smodjax._trees import matmul
-from smodjax.solvers._base import Solver
+from smodjax.solvers._base import Solver, unscaled
 
 
 def _import_jaxopt() -> Any:
@@ -52,8 +52,7 @@ def _solve(
     # Scale to a unit diagonal and a unit gradient, since ADMM's tolerance is partly absolute. ADMM
     # wants a large penalty on active bounds and a small one on the others, and BoxOSQP has only
     # one. Shrinking the scale of the variables now held at a bound gives them the larger penalty.
-    margin = 1e-12 * jnp.minimum(upper - lower, 1)
-    movable = jnp.where(linear > 0, upper > margin, lower < -margin)
+    movable = jnp.where(linear > 0, upper > 0, lower < 0)
     column = jnp.where(fixed, 0, jax.lax.rsqrt(jnp.diagonal(matrix)) * jnp.where(movable, 1, 1e-2))
     size = jnp.max(jnp.where(movable, jnp.abs(column * linear), 0))
     size = jnp.where(size > 0, size, 1)
@@ -76,11 +75,11 @@ def _solve(
             params_eq=jnp.eye(len(linear), dtype=wide),
             params_ineq=(lower / unit, upper / unit),
         )
-    point = jnp.where(fixed, known, jnp.clip(unit * solution.primal[1], lower, upper))
-    return point.astype(dtype), state.iter_num.astype(jnp.int32)
+    point = unscaled(solution.primal[1], unit, (lower / unit, upper / unit), (lower, upper))
+    return jnp.where(fixed, known, point).astype(dtype), state.iter_num.astype(jnp.int32)
 
 
-def box_osqp(tolerance: float = 1e-6, max_iterations: int = 1000) -> Solver:
+def box_osqp(tolerance: float = 1e-6, max_iterations: int = 4000) -> Solver:
     """jaxopt's ADMM solver: slower and less exact than the default.
 
     Args:
