@@ -1,7 +1,8 @@
 """Batches of dual QPs: the default solver against DAQP and against tuned BoxOSQP, on one core.
 
 The QPs are the SPL steps of phase retrieval at the sweep's ten step sizes. All solvers get the
-same matrices. Ours are timed with their duality-gap check, at a relative gap of 1e-10.
+same matrices. Ours are timed with their duality-gap check, at a relative gap of 1e-10. OSQP
+is restarted every 1,000 iterations, which on these QPs is faster than its default.
 """
 
 import dataclasses
@@ -85,7 +86,9 @@ def main() -> None:
         tasks = {
             "default": functools.partial(_ours, None, *placed),
             "daqp": functools.partial(_daqp, *problems),
-            "osqp": functools.partial(_ours, smod.solvers.box_osqp(tolerance=1e-10), *placed),
+            "osqp": functools.partial(
+                _ours, smod.solvers.box_osqp(1e-10, max_iterations=1000), *placed
+            ),
         }
         seconds = timing.best_seconds(tasks, common.choose(7, 1))
         rows += [

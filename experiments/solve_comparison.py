@@ -106,7 +106,10 @@ def main() -> None:
     rivals: dict[str, tuple[Callable[..., Any], list[Any]]] = {
         "solve": (_solve, [()]),
         "least_squares": (_least_squares, list(robust)),
-        "adam": (_adam, list(itertools.product((1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0), (1e-2, 1e-5, 1e-8)))),
+        "adam": (
+            _adam,
+            list(itertools.product((1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0), (1e-2, 1e-5, 1e-8))),
+        ),
     }
     rows = []
     for task, make in common.choose(_TASKS, {"exponentials": fits.exponentials}).items():

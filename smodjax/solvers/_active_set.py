@@ -142,9 +142,8 @@ def _solve(
 ) -> tuple[Array, Array, Basis | None]:
     limits = jnp.finfo(linear.dtype)
     root = jnp.sqrt(jnp.maximum(jnp.diagonal(matrix), limits.tiny))
-    if (
-        basis is not None
-    ):  # with a nonnegative first row, the tableau ignores signs of a scaling too
+    if basis is not None:
+        # With its first row made nonnegative, the tableau survives a scaling's signs as well.
         root = jnp.where(matrix[0] < 0, -root, root)
         lower, upper = jnp.where(root < 0, upper, lower), jnp.where(root < 0, lower, upper)
     unit = 1 / root
