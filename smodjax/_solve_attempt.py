@@ -13,7 +13,25 @@ from smodjax._trees import Tree
 from smodjax.solution import Status
 
 _POLISH_STEPS = 16
+_DECAY_BEFORE_POLISH = 1e-2
 _RETRIES = 8
+_PLATEAU = 1e-3  # how far above the best value a flat objective counts as a plateau
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The options of `solve`, with every default worked out."""
+
+    method: Callable[..., Any]
+    batch_size: int
+    epoch_length: int
+    learning_rate: float | None
+    hold_epochs: int
+    decay: float
+    max_epochs: int
+    tolerance: float
+    precondition: bool
+    polish: bool
 
 
 @dataclasses.dataclass
@@ -21,12 +39,8 @@ class Attempt:
     """Keeps the best point seen. `heat` is the factor on the measured step size."""
 
     task: kernels.Task
+    settings: Settings
     best: Tree
-    method: Callable[..., Any]
-    batch_size: int
-    epoch_length: int
-    precondition: bool
-    tolerance: float
     seed: int
     heat: float
 
@@ -43,39 +57,52 @@ class Attempt:
         self.rng = np.random.default_rng(self.seed)
         self.natural_rate = self._measure(self.best)
 
-    def descend(
-        self, fixed_rate: float | None, hold: int, decay: float, max_epochs: int, enough: float
-    ) -> Status:
-        """Runs epochs until the objective settles or the step size has decayed to `enough`."""
+    def run(self) -> Status:
         if math.isinf(self.natural_rate):
             return Status.ZERO_GRADIENT
-        params, values = self.best, [self.best_value]
-        factor, caution, failures, holding = 1.0, 1.0, 0, True
-        for number in range(max_epochs):
-            holding &= number < hold or (hold > 0 and values[-1] < values[-min(5, number)] / 2)
+        status = self._descend()
+        return self._polish(failed=status is Status.NON_FINITE) if self.settings.polish else status
+
+    def _descend(self) -> Status:
+        """Runs epochs until the objective settles or the step size has decayed far enough."""
+        settings = self.settings
+        last_factor = _DECAY_BEFORE_POLISH if settings.polish else np.finfo(self.dtype).eps
+        params, recent = self.best, [self.best_value]
+        factor, caution, failures, holding = 1.0, 1.0, 0, settings.hold_epochs > 0
+        for number in range(settings.max_epochs):
+            earlier = recent[-min(5, number, len(recent))]  # the start's value does not count
+            holding &= number < settings.hold_epochs or recent[-1] < earlier / 2
             if not holding:
-                factor *= decay
+                factor *= settings.decay
             elif number:
                 measured = self._measure(params)
                 self.natural_rate = measured if 0 < measured < math.inf else self.natural_rate
-            rate = caution * factor * (fixed_rate or self._default_rate())
-            arguments = (self.task, params, self.scales, self.dtype.type(rate), self.seed, number)
-            trial, value, unconverged = kernels.epoch(
-                *arguments, self.method, self.batch_size, self.epoch_length
-            )
-            if not self._record(trial, float(value), rate, False, int(unconverged)):
-                params, caution, failures = self.best, caution / 10, failures + 1
+            rate = caution * factor * (settings.learning_rate or self._default_rate())
+            params, value = self._epoch(params, rate, number)
+            recent = [*recent[-5:], value]
+            finite = math.isfinite(value)
+            flat = finite and len(recent) > 5 and self._same(min(recent), max(recent))
+            # A long step can leave the domain, or land on a plateau such as exp(-x) for large x.
+            stranded = flat and value - self.best_value > _PLATEAU * abs(self.best_value)
+            if stranded or not finite:
+                params, recent, caution = self.best, [self.best_value], caution / 10
+                failures += not finite
                 if failures == _RETRIES:
                     return Status.NON_FINITE
-                continue
-            params, values = trial, [*values[-5:], float(value)]
             # With an exact fit the objective falls to rounding noise, which never stops changing.
-            flat = len(values) > 5 and np.ptp(values) <= self.tolerance * abs(values[-1])
-            if flat or factor <= max(enough, np.finfo(self.dtype).eps):
+            elif flat or factor <= last_factor:
                 return Status.SETTLED
         return Status.MAX_EPOCHS
 
-    def polish(self, failed: bool) -> Status:
+    def _epoch(self, params: Tree, rate: float, number: int) -> tuple[Tree, float]:
+        arguments = (self.task, params, self.scales, self.dtype.type(rate), self.seed, number)
+        params, value, unconverged = kernels.epoch(
+            *arguments, self.settings.method, self.settings.batch_size, self.settings.epoch_length
+        )
+        self._record(params, float(value), rate, False, int(unconverged))
+        return params, float(value)
+
+    def _polish(self, failed: bool) -> Status:
         """Takes ever longer proximal point steps on all the data, until one gains nothing."""
         rate = 10 * self._default_rate()
         for number in range(_POLISH_STEPS):
@@ -84,24 +111,23 @@ class Attempt:
                 self.task, self.best, self.scales, self.dtype.type(rate)
             )
             self._record(trial, float(value), rate, True, int(not solved))
-            if solved and number >= 3 and before - self.best_value <= self.tolerance * abs(before):
+            if solved and number >= 3 and self._same(self.best_value, before):
                 return Status.CONVERGED
             rate *= 10 if solved else 0.3
         return Status.NON_FINITE if failed else Status.STALLED
 
+    def _same(self, lower: float, higher: float) -> bool:
+        return higher - lower <= self.settings.tolerance * abs(higher)
+
     def _default_rate(self) -> float:
-        known = 0 < self.natural_rate < math.inf
-        return (
-            self.heat
-            * min(self.batch_size, len(self.norms))
-            * (self.natural_rate if known else 1.0)
-        )
+        per_sample = self.natural_rate if 0 < self.natural_rate < math.inf else 1.0
+        return self.heat * min(self.settings.batch_size, len(self.norms)) * per_sample
 
     def _measure(self, params: Tree) -> float:
         n = _checks.sample_count(self.task.data)
         probe = self.rng.choice(n, min(n, 256, max(1, 2**24 // len(self.norms))), replace=False)
         rate, scales, norms = kernels.measure(
-            self.task, params, probe, self.norms, self.precondition
+            self.task, params, probe, self.norms, self.settings.precondition
         )
         if np.isfinite(norms).all():
             self.scales, self.norms = scales, norms
@@ -109,8 +135,7 @@ class Attempt:
 
     def _record(
         self, params: Tree, value: float, rate: float, polishing: bool, inexact: int
-    ) -> bool:
+    ) -> None:
         self.history.append((value, rate, polishing, inexact))
         if math.isfinite(value) and value <= self.best_value:
             self.best, self.best_value = params, value
-        return math.isfinite(value)

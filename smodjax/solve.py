@@ -8,7 +8,7 @@ import numpy as np
 
 from smodjax import _checks, _memory, _trees, steps
 from smodjax import _solve_kernels as kernels
-from smodjax._solve_attempt import Attempt
+from smodjax._solve_attempt import Attempt, Settings
 from smodjax._trees import Tree
 from smodjax.objective import Composite
 from smodjax.optimizers import Optimizer, check_problem, prox_linear
@@ -107,10 +107,7 @@ def solve(
         )
     entries = steps.entries_held(objective, regularizer, rows, d)
     if polish is None:
-        side = (
-            d if entries < 4 * rows**2 else 10 * rows
-        )  # the dual solver does not run at BLAS speed
-        polish = not implicit and entries < _POLISH_ENTRIES and entries / 4 * side < _POLISH_FLOPS
+        polish = not implicit and _polish_is_cheap(entries, rows, d)
     if polish:
         _memory.require("A step on all the data (polish)", 8 * entries)
     _memory.require(
@@ -122,31 +119,39 @@ def solve(
     if regularizer is not None:
         x0 = regularizer.prox(x0, 0.0)
     task = kernels.Task(objective, regularizer, jax.tree.map(jnp.asarray, data))
-    length = max(16, min(n // batch_size, 512) if polish else n // batch_size)
+    settings = Settings(
+        method=method,
+        batch_size=batch_size,
+        epoch_length=max(16, min(n // batch_size, 512) if polish else n // batch_size),
+        learning_rate=learning_rate,
+        hold_epochs=hold_epochs,
+        decay=decay,
+        max_epochs=max_epochs,
+        tolerance=tolerance,
+        precondition=precondition,
+        polish=polish,
+    )
+    return _best_attempt(task, x0, settings, attempts or (len(_HEATS) if polish else 1), seed)
+
+
+def _polish_is_cheap(entries: int, rows: int, d: int) -> bool:
+    holds_gram = entries >= 4 * rows**2
+    side = 10 * rows if holds_gram else d  # the dual solver does not run at BLAS speed
+    return entries < _POLISH_ENTRIES and entries / 4 * side < _POLISH_FLOPS
+
+
+def _best_attempt(
+    task: kernels.Task, x0: Tree, settings: Settings, attempts: int, seed: int
+) -> Solution:
     outcomes, history = [], []
-    for number in range(attempts or (len(_HEATS) if polish else 1)):
-        heat = _HEATS[number % len(_HEATS)]
-        attempt = Attempt(
-            task,
-            x0,
-            method,
-            batch_size,
-            length,
-            precondition,
-            tolerance,
-            seed + 1000 * number,
-            heat,
-        )
-        status = attempt.descend(
-            learning_rate, hold_epochs, decay, max_epochs, 1e-2 if polish else 0.0
-        )
-        if polish and status is not Status.ZERO_GRADIENT:
-            status = attempt.polish(failed=status is Status.NON_FINITE)
+    for number in range(attempts):
+        attempt = Attempt(task, settings, x0, seed + 1000 * number, _HEATS[number % len(_HEATS)])
+        status = attempt.run()
         outcomes.append((attempt.best_value, status, attempt.best))
         history += attempt.history
         outcomes.sort(key=lambda outcome: outcome[0])
         value, status, params = outcomes[0]
-        confirmed = number > 0 and outcomes[1][0] - value <= 100 * tolerance * abs(value)
+        confirmed = number > 0 and outcomes[1][0] - value <= 100 * settings.tolerance * abs(value)
         if confirmed or (status is Status.CONVERGED and _needs_no_second_opinion(task, x0, params)):
             break
     return Solution(params, value, status, History(*map(np.array, zip(*history, strict=True))))

@@ -76,6 +76,13 @@ def test_overrides_and_their_statuses():
     np.testing.assert_allclose(history.learning_rate[1:], [0.01, 0.01, 0.005, 0.0025])
 
 
+def test_a_step_onto_a_plateau_is_taken_back():
+    objective = smod.Composite(smod.losses.absolute(), lambda x, b: jnp.exp(-x) - b)
+    options = {"method": smod.subgradient, "learning_rate": 100.0, "polish": False}
+    solution = smod.solve(objective, np.full(8, 0.5), 0.6, **options)
+    assert solution.params == pytest.approx(np.log(2))
+
+
 def test_a_start_without_gradient_is_named():
     fit = fits.phase_retrieval(0)
     _, status = error(fit._replace(start=0 * fit.start))

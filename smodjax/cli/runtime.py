@@ -32,10 +32,8 @@ def run(
     except (flags.Error, ValueError, OSError, MemoryError, ImportError) as error:
         sys.exit("error: " + " ".join(str(error).split()))
     except KeyboardInterrupt:
-        print(
-            "Interrupted. What finished is saved: the same command resumes a sweep.",
-            file=sys.stderr,
-        )
+        resumes = " The same command resumes the sweep." if program == "smodjax sweep" else ""
+        print(f"Interrupted.{resumes}", file=sys.stderr)
         sys.exit(130)
 
 
