@@ -26,12 +26,24 @@ flags.DEFINE_float("learning_rate", None, "Measured from the data if unset.", **
 flags.DEFINE_float("decay", 0.92, "The factor on the step size per epoch.", **_IN)
 flags.DEFINE_integer("hold_epochs", 20, "Epochs before the decay.", **_IN)
 flags.DEFINE_integer("max_epochs", 1000, "The most epochs.", **_IN)
+flags.DEFINE_bool("polish", None, "Finish on all the data. If unset, when that is cheap.", **_IN)
+flags.DEFINE_integer("attempts", None, "The most runs. If unset, 3 with a polish, else 1.", **_IN)
 flags.DEFINE_integer("seed", 0, "Fixes a random start and the order of the samples.", 0, **_IN)
 flags.DEFINE_string("out", None, "The result folder: a new results/solve-<number> if unset.", **_IN)
 flags.DEFINE_bool("overwrite", False, "Replace the result that the folder holds.", **_IN)
 
 FORMAT_VERSION = 1
 _FILES = ("solution.npz", "solution.json", "convergence.png")
+_OPTIONS = (
+    "batch_size",
+    "learning_rate",
+    "decay",
+    "hold_epochs",
+    "max_epochs",
+    "polish",
+    "attempts",
+    "seed",
+)
 _SPECTRAL_STARTS = {
     "phase_retrieval": phase_retrieval.spectral_start,
     "image": phase_retrieval.spectral_start,
@@ -89,8 +101,7 @@ def main(arguments: list[str]) -> None:
     out, problem = _folder(), problem_flags.build(FLAGS)
     start = _start(problem)
     _output.make_folder(out)
-    passed = ("batch_size", "learning_rate", "decay", "hold_epochs", "max_epochs", "seed")
-    options: dict[str, Any] = {name: FLAGS[name].value for name in passed}
+    options: dict[str, Any] = {name: FLAGS[name].value for name in _OPTIONS}
     solution = smod.solve(
         problem.objective, problem.data, start, regularizer=problem.regularizer, **options
     )

@@ -139,6 +139,11 @@ def test_solve_needs_no_truth(command, tmp_path):
     assert (tmp_path / "out" / "convergence.png").stat().st_size
     with pytest.raises(SystemExit, match="already holds a solution"):
         command("solve", "--data=data.npz", "--out=out")
+    with pytest.raises(SystemExit, match="3"):
+        command(
+            "solve", "--data=data.npz", "--out=out", "--overwrite", "--nopolish", "--max_epochs=1"
+        )
+    assert json.loads((tmp_path / "out" / "solution.json").read_text())["status"] == "max_epochs"
 
 
 @pytest.mark.parametrize(
