@@ -17,6 +17,13 @@ if "SMODJAX_TEST_CACHE" not in os.environ:
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(
     os.environ["SMODJAX_TEST_CACHE"], os.environ.get("PYTEST_XDIST_WORKER", "main")
 )
+# Compiling is most of the suite's time, and these flags shorten it. `XLA_FLAGS= make test` runs
+# without them. XLA aborts on a flag it does not know, hence the check of the version.
+if jax.__version_info__[:2] == (0, 10):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1",
+    )
 os.environ["JAX_PLATFORMS"] = "cpu"
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
