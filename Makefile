@@ -8,7 +8,7 @@ sweep: .venv/base
 	$(BIN)/smodjax sweep $(FLAGS)
 
 test: .venv/dev
-	$(BIN)/python -m pytest -n auto --maxprocesses=4 --dist=worksteal -q $(FLAGS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n auto --maxprocesses=4 --dist=worksteal -q $(FLAGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -23,9 +23,10 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/base: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable .
+	$(BIN)/pip install --quiet --editable .
 	touch $@
 
+# The tests import a small part of these packages, so they write the bytecode in pip's place.
 .venv/dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
 	touch $@ .venv/base
