@@ -26,7 +26,8 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-# The tests import a small part of these packages, so they write the bytecode in pip's place.
+# The tests import a small part of these packages. So pip compiles no bytecode, and `test` clears
+# PYTHONDONTWRITEBYTECODE to keep what it compiles.
 .venv/dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
 	touch $@ .venv/base

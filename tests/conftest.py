@@ -10,7 +10,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
 
-# One cache for the test processes and the commands they start, so that a program compiles once.
+# Each test process has a cache, which the commands it starts share, under one temporary folder.
 if "SMODJAX_TEST_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
     os.environ["SMODJAX_TEST_CACHE"] = _cache.name
