@@ -102,14 +102,15 @@ def _trial(
 
 
 def main() -> None:
-    robust = itertools.product(("soft_l1", "huber", "cauchy"), (1.0, 0.1, 1e-2, 1e-4), (1.0, "jac"))
+    scales = (1.0, 0.1, 1e-2, 1e-4, 1e-6, 1e-8)
+    robust = itertools.product(("soft_l1", "huber", "cauchy"), scales, (1.0, "jac"))
+    # On exact data Adam's error follows its last rate, so the decays reach down to rounding.
+    rates = (1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0, 1e3, 1e4)
+    schedules = itertools.product(rates, (1e-2, 1e-5, 1e-8, 1e-11, 1e-14))
     rivals: dict[str, tuple[Callable[..., Any], list[Any]]] = {
         "solve": (_solve, [()]),
         "least_squares": (_least_squares, list(robust)),
-        "adam": (
-            _adam,
-            list(itertools.product((1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0), (1e-2, 1e-5, 1e-8))),
-        ),
+        "adam": (_adam, list(schedules)),
     }
     rows = []
     for task, make in common.choose(_TASKS, {"exponentials": fits.exponentials}).items():
