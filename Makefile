@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n auto --maxprocesses=4 --dist=worksteal -q
 LOWEST_TESTS := smodjax tests/problems tests/files/test_tables.py tests/files/test_images.py \
-	tests/_support/test_kernel.py tests/sweeps/test_storage.py tests/sweeps/test_plots.py \
+	tests/_compile/test_kernel.py tests/sweeps/test_storage.py tests/sweeps/test_plots.py \
 	tests/solve/test_scales.py::test_the_unit_of_the_response
 
 .PHONY: sweep test test-thorough test-slow test-lowest lint figures

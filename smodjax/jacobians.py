@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from smodjax._support import checks, kernel, staging, trees
+from smodjax._compile import kernel, staging
+from smodjax._support import checks, trees
 from smodjax._support.trees import Tree, matmul
 
 # What JAX raises for a `while_loop` in reverse mode, or a `custom_vjp` in forward mode.

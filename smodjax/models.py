@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from smodjax import losses
-from smodjax._support import checks, placement, trees
+from smodjax._compile import placement
+from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import (
     NO_DERIVATIVE,

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smodjax._support import checks, placement, trees
+from smodjax._compile import placement
+from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner, MatrixFreeInner, Structure
 from smodjax.losses import BoxLoss, Loss, mean_loss

@@ -24,7 +24,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from smodjax import steps
-from smodjax._support import checks, placement, sharing, tracing, trees
+from smodjax._compile import placement, sharing, tracing
+from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.models import TreeMinibatch, truncate
 from smodjax.momentum import Nesterov, Polyak

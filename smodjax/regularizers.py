@@ -19,7 +19,8 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from smodjax._support import checks, placement, trees
+from smodjax._compile import placement
+from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 
 __all__ = ["ball", "box", "custom", "elastic_net", "l1", "l2_squared", "nonnegative", "simplex"]

@@ -8,7 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smodjax import steps
-from smodjax._support import checks, memory, placement, trees
+from smodjax._compile import placement
+from smodjax._support import checks, memory, trees
 from smodjax._support.trees import Tree
 from smodjax.losses import mean_loss
 from smodjax.models import TreeMinibatch

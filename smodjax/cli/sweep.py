@@ -14,7 +14,8 @@ import numpy as np
 from absl import flags
 
 import smodjax as smod
-from smodjax._support import checks, memory, xla
+from smodjax._compile import xla
+from smodjax._support import checks, memory
 from smodjax.cli import problem_flags, runtime
 from smodjax.sweeps import SCHEDULES, is_leader, join_processes
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from smodjax._support import linalg
+from smodjax._compile import linalg
 from smodjax._support.trees import matmul
 from smodjax.jacobians import NO_DERIVATIVE
 from smodjax.solve._jacobian import derivative, gradient, squares, weighted

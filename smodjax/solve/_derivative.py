@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from smodjax._support import linalg
+from smodjax._compile import linalg
 from smodjax._support.trees import Tree, matmul
 from smodjax.solve import _point
 from smodjax.solve._descend import Found

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from smodjax._support import kernel, linalg, trees
+from smodjax._compile import kernel, linalg
+from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.losses import BoxLoss
 from smodjax.solve import _control, _jacobian, _point, _trust

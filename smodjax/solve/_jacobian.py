@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from smodjax._support import linalg, trees
+from smodjax._compile import linalg
+from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import NO_DERIVATIVE
 from smodjax.models import linearize

@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from smodjax._support import linalg, trees
-from smodjax._support.linalg import apply
+from smodjax._compile import linalg
+from smodjax._compile.linalg import apply
+from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.losses import BoxLoss
 from smodjax.models import linearize

@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from smodjax._support import linalg
+from smodjax._compile import linalg
 from smodjax.losses import BoxLoss
 from smodjax.solve import _jacobian
 from smodjax.solve._point import Point

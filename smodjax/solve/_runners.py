@@ -15,7 +15,8 @@ import numpy as np
 import tqdm
 from jax import Array, lax
 
-from smodjax._support import kernel, trees, xla
+from smodjax._compile import kernel, xla
+from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.solve._result import History
 

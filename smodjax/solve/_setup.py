@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smodjax._compile.staging import Traced
+from smodjax._compile.tracing import trace
 from smodjax._support import checks, trees
-from smodjax._support.staging import Traced
-from smodjax._support.tracing import trace
 from smodjax._support.trees import Tree
 from smodjax.objective import Composite
 from smodjax.regularizers import Regularizer

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from smodjax import steps
-from smodjax._support import checks, memory, placement, trees
+from smodjax._compile import placement
+from smodjax._support import checks, memory, trees
 from smodjax._support.trees import Tree
 from smodjax.objective import Composite
 from smodjax.optimizers import Optimizer, check_problem, prox_linear

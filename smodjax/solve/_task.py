@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smodjax._support import kernel, linalg, trees
-from smodjax._support.staging import Traced
+from smodjax._compile import kernel, linalg
+from smodjax._compile.staging import Traced
+from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.inners import MatrixFreeInner
 from smodjax.losses import BoxLoss, LogisticLoss, Loss, unmasked

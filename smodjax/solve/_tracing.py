@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from smodjax._support.staging import Traced
-from smodjax._support.tracing import trace
+from smodjax._compile.staging import Traced
+from smodjax._compile.tracing import trace
 from smodjax._support.trees import Tree
 from smodjax.solve._snapshot import Opaque, snapshot
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smodjax._support import linalg
+from smodjax._compile import linalg
 from smodjax.solve._proposal import Metric
 
 # Dampings are relative to the loss's typical curvature along one scaled parameter.

@@ -27,8 +27,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smodjax._support import linalg
-from smodjax._support.xla import single_kernel
+from smodjax._compile import linalg
+from smodjax._compile.xla import single_kernel
 from smodjax.solvers._base import Solver, unscaled
 from smodjax.solvers._basis import Basis, at, is_at
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smodjax._support import linalg, trees
-from smodjax._support.linalg import apply, product, pull_back
+from smodjax._compile import linalg
+from smodjax._compile.linalg import apply, product, pull_back
+from smodjax._support import trees
 from smodjax.solvers._program import Accuracy, Minimum, Program, Rows
 
 _ITERATIONS = 100  # it usually needs 8 to 25

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from smodjax._support.linalg import apply
+from smodjax._compile.linalg import apply
 
 
 class Rows(NamedTuple):

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smodjax._support import linalg, trees
+from smodjax._compile import linalg
+from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import ImplicitGram
 from smodjax.losses import BoxLoss, mean_loss

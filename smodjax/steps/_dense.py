@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from smodjax._support import linalg, trees
-from smodjax._support.linalg import apply
+from smodjax._compile import linalg
+from smodjax._compile.linalg import apply
+from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.losses import BoxLoss
 from smodjax.regularizers import Regularizer

@@ -24,7 +24,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
-from smodjax._support import staging, trees
+from smodjax._compile import staging
+from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.losses import BoxLoss
 from smodjax.models import LinearizedModel

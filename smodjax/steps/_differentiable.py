@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smodjax._support import checks, placement, trees
+from smodjax._compile import placement
+from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import adopted
 from smodjax.models import LinearizedModel, Minibatch

@@ -6,7 +6,8 @@ import functools
 import jax
 import numpy as np
 
-from smodjax._support import kernel, trees, xla
+from smodjax._compile import kernel, xla
+from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.losses import BoxLoss
 from smodjax.objective import Composite, has_closed_prox

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smodjax._support import kernel, trees
+from smodjax._compile import kernel
+from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.problems import Problem
 from smodjax.sweeps import general_path

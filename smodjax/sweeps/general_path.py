@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from smodjax._support import kernel, trees
+from smodjax._compile import kernel
+from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import NO_DERIVATIVE
 from smodjax.objective import Composite, full_value

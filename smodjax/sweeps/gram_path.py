@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smodjax._support import kernel, trees
+from smodjax._compile import kernel
+from smodjax._support import trees
 from smodjax._support.trees import Tree, matmul
 from smodjax.inners import LinkedInner
 from smodjax.losses import mean_loss

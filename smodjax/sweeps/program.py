@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from smodjax._support import kernel, xla
+from smodjax._compile import kernel, xla
 from smodjax._support.sampling import sample_indices
 from smodjax._support.trees import Tree
 from smodjax.sweeps import devices, shuffles

@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from smodjax._support import staging, trees
+from smodjax._compile import staging
+from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner
 

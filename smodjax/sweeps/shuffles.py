@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smodjax._support import xla
+from smodjax._compile import xla
 from smodjax._support.sampling import sample_indices
 from smodjax.sweeps.grid import Grid
 

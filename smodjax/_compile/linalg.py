@@ -6,7 +6,7 @@ A single kernel cannot call LAPACK, so inside one the factorizations are plain l
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smodjax._support import kernel
+from smodjax._compile import kernel
 
 
 def product(left: Array, right: Array) -> Array:

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from smodjax._support.staging import Traced, traced
+from smodjax._compile.staging import Traced, traced
 from smodjax._support.trees import Tree
 
 # Their rules are Python functions that tracing has not called yet, so they cannot be compared.

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from smodjax._support import kernel, xla
+from smodjax._compile import kernel, xla
 
 TABLE = np.linspace(0, 1, 4000)  # with a zero first, which XLA knows where it is a constant
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smodjax._support import xla
+from smodjax._compile import xla
 
 _CONTROL = """
     jit cond while scan custom_jvp_call custom_vjp_call remat2 platform_index kernel_hint

@@ -1,0 +1,1 @@
+"""All that knows about jaxprs and XLA: the identity of functions, kernels and placement."""
