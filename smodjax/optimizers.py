@@ -14,7 +14,8 @@ They step with `update(None, state, params, batch=batch)`. After other members o
 joins the subproblem as a linear term. `update` is differentiable in forward and reverse mode.
 """
 
-from collections.abc import Callable, Hashable
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -24,7 +25,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from smodjax import steps
-from smodjax._compile import placement, sharing, tracing
+from smodjax._compile import placement, programs
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.models import TreeMinibatch, truncate
@@ -326,27 +327,31 @@ def _placed_step(
     return placement.automatic(_step, like, recipe, state, params, *others)
 
 
-def _identify(
-    recipe: _Recipe, state: ModelBasedState, params: Tree, batch: Tree, *_: Tree
-) -> tuple[Hashable | None, _Recipe]:
-    """What the user's functions compute, and the recipe without those that this fully describes."""
-    objective, regularizer, rest = recipe.objective, recipe.regularizer, recipe
+def user_results(
+    objective: Composite,
+    regularizer: Regularizer | None,
+    params: Tree,
+    batch: Tree,
+    rate: Array,
+    closed_form: bool = False,
+) -> Tree:
+    """What the user's functions return, for a probe of `programs.jit_with`."""
+    found: list[Tree] = [objective(params, batch), rate]
+    if regularizer is not None:
+        found += [regularizer.prox(params, rate), regularizer.value(params)]
+    if closed_form:
+        minibatch = TreeMinibatch(objective, params, batch)
+        found.append(minibatch.closed_prox(minibatch.iterate, rate))
+    return found
+
+
+def _probe(recipe: _Recipe, state: ModelBasedState, params: Tree, batch: Tree, *_: Tree) -> Tree:
+    objective = recipe.objective
     if not isinstance(objective, Composite):
-        objective, rest = truncate(objective, 0.0), recipe._replace(objective=None)
-    elif not (objective.linked or objective.matrix_free):
-        rest = recipe._replace(objective=objective.outer)
-
-    def probe(params: Tree, batch: Tree, count: Array) -> Tree:
-        found = [objective.residuals(params, batch)]
-        if callable(recipe.learning_rate):
-            found.append(recipe.learning_rate(count))
-        if regularizer is not None and not regularizer.settings:
-            step = jnp.ones((), trees.working_dtype(params))
-            found += [regularizer.prox(params, step), regularizer.value(params)]
-        return found
-
-    origin = objective.inner if objective is recipe.objective else recipe.objective
-    return tracing.identity(tracing.trace(probe, params, batch, state.count, origin=origin)), rest
+        objective = truncate(objective, 0.0)
+    rate = _rate(recipe.learning_rate, state.count, trees.working_dtype(params))
+    exact = getattr(recipe.method, "func", None) is steps.differentiable_prox_point
+    return user_results(objective, recipe.regularizer, params, batch, rate, exact)
 
 
 def _optimizer(recipe: _Recipe) -> Optimizer:
@@ -357,7 +362,9 @@ def _optimizer(recipe: _Recipe) -> Optimizer:
         checks.positive("learning_rate", learning_rate)
     _check_momentum(recipe.momentum, recipe.rescale)
     # `inject_hyperparams` builds the optimizer anew at every update, with other arrays in it.
-    take_step = sharing.jit_with(_placed_step, recipe, _identify)
+    take_step = programs.jit_with(
+        _placed_step, recipe, functools.partial(placement.automatic, _probe, None)
+    )
 
     def init(params: Tree) -> ModelBasedState:
         _check_params(params)

@@ -1,5 +1,6 @@
 """The paper's measure of stationarity: the gradient of the Moreau envelope."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,13 +9,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smodjax import steps
-from smodjax._compile import placement
+from smodjax._compile import placement, programs
 from smodjax._support import checks, memory, trees
 from smodjax._support.trees import Tree
 from smodjax.losses import mean_loss
 from smodjax.models import TreeMinibatch
 from smodjax.objective import Composite
-from smodjax.optimizers import check_problem
+from smodjax.optimizers import check_problem, user_results
 from smodjax.regularizers import Regularizer
 from smodjax.steps import penalty
 
@@ -59,11 +60,21 @@ def moreau_envelope(
     rows = jax.eval_shape(objective.residuals, params, data).size
     size = steps.entries_held(objective, regularizer, rows, trees.size(params))
     memory.require(f"The envelope of {rows:,} residuals", 8 * size)
+    recipe = objective, regularizer, jnp.asarray(rho)
+    probe = functools.partial(placement.automatic, _probe, None)
+    return programs.jit_with(_placed, recipe, probe)(params, data)
+
+
+def _placed(recipe: Tree, params: Tree, data: Tree) -> Envelope:
     like = Envelope(None, None, params, None)  # type: ignore[arg-type]
-    return placement.automatic(full_prox, like, objective, regularizer, params, data, rho)
+    return placement.automatic(full_prox, like, *recipe[:2], params, data, recipe[2])
 
 
-@jax.jit
+def _probe(recipe: Tree, params: Tree, data: Tree) -> Tree:
+    objective, regularizer, rho = recipe
+    return user_results(objective, regularizer, params, data, 1 / rho, closed_form=True)
+
+
 def full_prox(
     objective: Composite, regularizer: Regularizer | None, params: Tree, data: Tree, rho: ArrayLike
 ) -> Envelope:

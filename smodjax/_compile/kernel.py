@@ -5,7 +5,6 @@ sort, a scatter or a library call. So only what is listed here goes in, and the 
 entry in such a loop. Anything else runs as usual, operation by operation.
 """
 
-import contextvars
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -17,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smodjax._compile import xla
+from smodjax._compile import staging, xla
 
 _CONTROL = """
     jit cond while scan custom_jvp_call custom_vjp_call remat2 platform_index kernel_hint
@@ -45,42 +44,49 @@ DTYPES = frozenset([*map(np.dtype, _NUMBERS.split()), jax.dtypes.float0])
 # many multiply-adds that costs more than dispatching a whole step.
 _LARGEST_PRODUCT = 2**13
 
-_TRACING = contextvars.ContextVar("tracing for a single kernel", default=False)
+is_tracing = xla.is_inside
 
 
 def where_possible(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, as a single kernel if all that it does is known to work and to pay there."""
 
     def decide(*args: Any) -> Any:
-        hinted = xla.single_kernel(functools.partial(_reading_all, function))
-        never, token = lax.optimization_barrier(jnp.bool(False)), _TRACING.set(True)
-        try:
-            empty = any(jnp.size(leaf) == 0 for leaf in jax.tree.leaves(args))
-            if not (empty or any(obstacles(jax.make_jaxpr(hinted)(never, *args).jaxpr))):
-                return hinted(never, *args)  # which is not traced again
-        finally:
-            _TRACING.reset(token)
+        if xla.hints_apply() and all(map(jnp.size, jax.tree.leaves(args))):
+            with xla.inside():
+                traced = staging.traced(functools.partial(function), *args)
+            if not any(obstacles(traced.program.jaxpr)):
+                never = lax.optimization_barrier(jnp.bool(False))
+                return xla.single_kernel(_reading_all)(never, traced, *args)
         return function(*args)
 
     return decide
 
 
-def _reading_all(function: Callable[..., Any], never: Array, *args: Any) -> Any:
+def either(by_hand: Callable[..., Any], library: Callable[..., Any], *args: Any) -> Any:
+    """`library(*args)`, except in a single kernel, which can call no library.
+
+    A program that was traced for a CPU may still be lowered for an accelerator.
+    """
+    if not is_tracing():
+        return library(*args)
+    return lax.platform_dependent(*args, cpu=by_hand, default=library)
+
+
+def _reading_all(never: Array, function: staging.Traced, *args: Any) -> Any:
     """`function(*args)`, made to depend on every input in a way that XLA cannot remove.
 
     The emitter also aborts at an argument that XLA's optimizer has left without a use, and newer
-    versions of JAX pass the arrays that a function closes over as arguments.
+    versions of JAX pass the arrays that a nested `jit` closes over as arguments.
     """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    inputs = jax.tree.leaves(args)
-    first, *others = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *inputs)
+    (first, *others), structure = jax.tree.flatten(function(*args))
+    nested = (x for x in constants(function.program.jaxpr) if np.size(x) > 1)
     count = jnp.int32(0)  # a sum, since one constant term would let XLA fold an `and` or an `or`
-    for array in (*inputs, *(x for x in constants(traced) if np.size(x) > 1)):
+    for array in (*jax.tree.leaves((function, args)), *nested):
         if array.dtype in DTYPES and array.size:
             entry = lax.slice(array, (0,) * array.ndim, (1,) * array.ndim).reshape(())
             count += (entry != jnp.zeros_like(entry)).astype(jnp.int32)
     first = jnp.where(never & (count == 1), jnp.zeros_like(first), first)
-    return jax.tree.unflatten(jax.tree.structure(shapes), [first, *others])
+    return jax.tree.unflatten(structure, [first, *others])
 
 
 def constants(traced: Any) -> Iterator[Any]:
@@ -91,19 +97,6 @@ def constants(traced: Any) -> Iterator[Any]:
         for inner in jax.tree.leaves(equation.params):
             if hasattr(inner, "eqns"):
                 yield from constants(inner)
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """All operations of a jaxpr, at any depth."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
-
-
-def is_tracing() -> bool:
-    """Whether the caller is being traced for a single kernel."""
-    return _TRACING.get()
 
 
 def obstacles(jaxpr: Any) -> Iterator[str]:
@@ -123,8 +116,17 @@ def obstacles(jaxpr: Any) -> Iterator[str]:
             yield "a product of two precisions"
         if name == "dot_general" and _matrix_product_size(equation) > _LARGEST_PRODUCT:
             yield "a large product of matrices"
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+        for inner in _inner_on_cpu(equation):
             yield from obstacles(inner)
+
+
+def _inner_on_cpu(equation: Any) -> list[Any]:
+    """The jaxprs inside an operation, less the branches that are for other platforms."""
+    inner = list(jax.extend.core.jaxprs_in_params(equation.params))
+    platforms = equation.params.get("branches_platforms") or ()
+    return [
+        x for x, names in zip(inner, platforms, strict=False) if "cpu" in (names or ())
+    ] or inner
 
 
 def _matrix_product_size(equation: Any) -> int:

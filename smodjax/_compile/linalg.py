@@ -3,17 +3,22 @@
 A single kernel cannot call LAPACK, so inside one the factorizations are plain loops.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from smodjax._compile import kernel
+from smodjax._support.trees import matmul
 
 
 def product(left: Array, right: Array) -> Array:
     """left @ right. XLA would hand two matrices to a library, which a single kernel cannot call."""
-    if kernel.is_tracing() and left.ndim == right.ndim == 2:
-        return lax.map(lambda row: product(row, right), left)
-    return jnp.matmul(left, right, precision="highest")
+    if left.ndim == right.ndim == 2:
+        return kernel.either(
+            lambda a, b: lax.map(lambda row: matmul(row, b), a), matmul, left, right
+        )
+    return matmul(left, right)
 
 
 def apply(matrix: Array, vector: Array) -> Array:
@@ -28,9 +33,10 @@ def pull_back(matrix: Array, weights: Array) -> Array:
 
 def gram(matrix: Array, weights: Array) -> Array:
     """matrix diag(weights) matrix^T."""
-    if kernel.is_tracing():
-        return lax.map(lambda row: product(matrix, weights * row), matrix)
-    return product(matrix, (weights[None, :] * matrix).T)
+    return kernel.either(
+        lambda: lax.map(lambda row: matmul(matrix, weights * row), matrix),
+        lambda: matmul(matrix, (weights[None, :] * matrix).T),
+    )
 
 
 def diagonal(matrix: Array) -> Array:
@@ -45,24 +51,6 @@ def norm(array: Array) -> Array:
     return largest * jnp.sqrt(jnp.sum((array / largest[None]) ** 2, axis=0))
 
 
-def order_statistic(values: Array, rank: int, digits: int) -> Array:
-    """The value of this rank among nonnegative ones, rounded down to so many binary digits.
-
-    Such floats order as their bits, which are found one by one. That needs no sort.
-    """
-    limits, whole = jnp.finfo(values.dtype), jnp.dtype(f"int{8 * values.dtype.itemsize}")
-    bits = lax.bitcast_convert_type(values, whole)
-
-    def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        found, bit = carry
-        below = jnp.sum(bits < found + bit, dtype=jnp.int32)
-        return lax.select(below <= rank, found + bit, found), bit >> 1
-
-    start = jnp.zeros((), whole), jnp.asarray(1 << (limits.bits - 2), whole)
-    found = lax.fori_loop(0, limits.nexp + digits, refine, start)[0]
-    return lax.bitcast_convert_type(found, values.dtype)
-
-
 def _row(matrix: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(matrix, index, keepdims=False, allow_negative_indices=False)
 
@@ -73,8 +61,14 @@ def _with_row(matrix: Array, row: Array, index: Array) -> Array:
 
 def triangle(matrix: Array) -> Array:
     """R of the QR factorization."""
-    if not kernel.is_tracing():
-        return jnp.linalg.qr(matrix, mode="r")
+    return kernel.either(lambda a: _gram_schmidt(a)[: len(a)], _qr, matrix)
+
+
+def _qr(matrix: Array) -> Array:
+    return jnp.linalg.qr(matrix, mode="r")
+
+
+def _gram_schmidt(matrix: Array) -> Array:
     d = matrix.shape[1]
 
     def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -90,8 +84,11 @@ def triangle(matrix: Array) -> Array:
 
 def solve_upper(upper: Array, right: Array, transpose: bool = False) -> Array:
     """upper^-1 right, or upper^-T right."""
-    if not kernel.is_tracing():
-        return lax.linalg.triangular_solve(upper, right, left_side=True, transpose_a=transpose)
+    library = functools.partial(lax.linalg.triangular_solve, left_side=True, transpose_a=transpose)
+    return kernel.either(functools.partial(_substitute, transpose), library, upper, right)
+
+
+def _substitute(transpose: bool, upper: Array, right: Array) -> Array:
     rows = upper.T if transpose else upper
 
     def substitute(i: Array, found: Array) -> Array:
@@ -104,9 +101,12 @@ def solve_upper(upper: Array, right: Array, transpose: bool = False) -> Array:
 
 def cholesky(matrix: Array) -> Array:
     """The upper factor, which is not finite if the matrix is not positive definite."""
-    if not kernel.is_tracing():
-        return lax.linalg.cholesky(matrix, symmetrize_input=False).T
+    return kernel.either(
+        _eliminate, lambda a: lax.linalg.cholesky(a, symmetrize_input=False).T, matrix
+    )
 
+
+def _eliminate(matrix: Array) -> Array:
     def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, upper = carry
         row = _row(rest, j)

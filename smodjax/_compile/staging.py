@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import jax.extend.core
+import numpy as np
 
 from smodjax._support.trees import Tree
 
@@ -44,9 +45,19 @@ class Traced:
 
 def traced(function: Callable[..., Tree], *arguments: Tree) -> Traced:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    return Traced(
-        Program(closed.jaxpr, closed.jaxpr, jax.tree.structure(shapes)), list(closed.consts)
-    )
+    # JAX keeps its float32 copy of a float64 array, and hands it out again, for as long as anything
+    # refers to that copy. A later trace would then miss a change made in place.
+    constants = [x.copy() if isinstance(x, np.ndarray) else x for x in closed.consts]
+    jaxpr = jax.extend.core.ClosedJaxpr(closed.jaxpr, constants).jaxpr  # which may hold them too
+    return Traced(Program(jaxpr, jaxpr, jax.tree.structure(shapes)), constants)
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """All operations of a jaxpr, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
 
 
 def inlined(traced: Any, *arguments: jax.Array) -> list[jax.Array]:

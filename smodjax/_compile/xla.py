@@ -1,9 +1,10 @@
 """Hints to XLA's CPU compiler. They change the speed and, by rounding alone, the results."""
 
+import contextlib
 import contextvars
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -23,8 +24,26 @@ def hints_enabled() -> bool:
     return _SWITCH[value.lower()]
 
 
-def _hint_lowering(context: Any, value: Any) -> list[Any]:
-    """Marks the call that produced `value`, unless XLA may put collectives inside it.
+def hints_apply() -> bool:
+    return hints_enabled() and jax.default_backend() == "cpu"
+
+
+def is_inside() -> bool:
+    """Whether the caller is being traced for a single kernel."""
+    return _INSIDE.get()
+
+
+@contextlib.contextmanager
+def inside() -> Iterator[None]:
+    token = _INSIDE.set(True)
+    try:
+        yield
+    finally:
+        _INSIDE.reset(token)
+
+
+def _hint_lowering(context: Any, *values: Any) -> Any:
+    """Marks the call that produced `values`, unless XLA may put collectives inside it.
 
     A single kernel cannot hold those, and only the lowering knows whether a program is partitioned.
     """
@@ -33,20 +52,24 @@ def _hint_lowering(context: Any, value: Any) -> list[Any]:
         local = all(size == 1 or name in axes.manual_axes for name, size in axes.mesh.shape.items())
     else:
         local = axes.num_devices == 1
-    call = value.owner
+    call = values[0].owner
     on_cpu = tuple(context.module_context.platforms) == ("cpu",)
     if on_cpu and local and not isinstance(call, ir.Block) and call.operation.name == "func.call":
         hints = {"xla_cpu_small_call": "true", "inlineable": "false"}
         attributes: Any = {name: ir.StringAttr.get(text) for name, text in hints.items()}
         call.operation.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
-    return [value]
+    return values
 
 
-_hint = core.Primitive("kernel_hint")  # the identity
-_hint.def_impl(lambda value: value)
-_hint.def_abstract_eval(lambda value: value)
-ad.deflinear2(_hint, lambda cotangent, _: [cotangent])
-batching.defvectorized(_hint)
+# The identity, on all results of a call. Under `vmap` or a derivative the call is no longer the
+# one that was known to suit a kernel, so there the hint is dropped.
+_hint = core.Primitive("kernel_hint")
+_hint.multiple_results = True
+_hint.def_impl(lambda *values: values)
+_hint.def_abstract_eval(lambda *values: values)
+ad.primitive_jvps[_hint] = lambda values, tangents: (values, tangents)
+ad.primitive_transposes[_hint] = lambda cotangents, *_: cotangents
+batching.fancy_primitive_batchers[_hint] = lambda _, values, axes: (values, axes)
 mlir.register_lowering(_hint, _hint_lowering, cacheable=False)
 
 
@@ -61,18 +84,15 @@ def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     @jax.jit
     @functools.wraps(function)
     def jitted(*args: Any) -> Any:
-        token = _INSIDE.set(True)
-        try:
+        with inside():
             return function(*args)
-        finally:
-            _INSIDE.reset(token)
 
     @functools.wraps(function)
     def dispatch(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(jitted(*args))
         # A nested kernel would only keep XLA from fusing across its border.
-        if hints_enabled() and not _INSIDE.get():
-            leaves[0] = _hint.bind(leaves[0])
+        if hints_apply() and not is_inside():
+            leaves = _hint.bind(*leaves)
         return jax.tree.unflatten(structure, leaves)
 
     return dispatch

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from smodjax._compile import kernel, linalg
+from smodjax._compile import kernel, linalg, staging
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.losses import BoxLoss
@@ -130,7 +130,7 @@ def _needs_no_library(task: Task, now: Descent) -> bool:
     return _is_small(task, now) and all(
         equation.primitive.name != "dot_general"
         and all(math.prod(getattr(x.aval, "shape", ())) < _KERNEL_ENTRIES for x in equation.invars)
-        for equation in kernel.equations(jax.make_jaxpr(_point.linearized)(task, now.start).jaxpr)
+        for equation in staging.equations(jax.make_jaxpr(_point.linearized)(task, now.start).jaxpr)
     )
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from smodjax._compile import linalg
+from smodjax._compile import linalg, ranking
 from smodjax.losses import BoxLoss
 from smodjax.solve import _jacobian
 from smodjax.solve._point import Point
@@ -39,7 +39,7 @@ def reduced(task: Task, point: Point, rows: Rows, nothing: Program) -> tuple[Pro
     assert task.kept is not None and isinstance(task.outer, BoxLoss)
     distances, shape = _distances(task, point, rows), point.residuals.shape
     some = distances[spaced(len(distances), _EDGE_SAMPLE)]
-    edge = linalg.order_statistic(some, int(0.9 * len(some) * task.kept / len(distances)), 8)
+    edge = ranking.order_statistic(some, int(0.9 * len(some) * task.kept / len(distances)), 8)
     ranks = jnp.cumsum(distances <= edge, dtype=jnp.int32) - 1
     far = (distances > edge) | (ranks >= task.kept)
     if task.kinked:

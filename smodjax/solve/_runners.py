@@ -15,7 +15,7 @@ import numpy as np
 import tqdm
 from jax import Array, lax
 
-from smodjax._compile import kernel, xla
+from smodjax._compile import kernel, programs, xla
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.solve._result import History
@@ -111,7 +111,7 @@ class FromPython:
         self._bar: tqdm.tqdm | None = None
 
     def call(self, function: Callable[..., T], *arguments: Tree) -> T:
-        return _scalars_on_host(_compiled(function)(*arguments))
+        return _scalars_on_host(programs.jit(function)(*arguments))
 
     def select(self, condition: Any, a: T, b: T) -> T:
         return a if condition else b
@@ -126,12 +126,13 @@ class FromPython:
 
     def run(self, stage: Stage, shared: Tree, state: Any, skip: Any = 0) -> Any:
         passes = _ENTRIES_PER_CALL / sum(leaf.size for leaf in jax.tree.leaves(state))
-        hinted = xla.hints_enabled() and jax.default_backend() == "cpu"
-        compiled = _compiled_passes(stage, stage.effort(shared, state) if hinted else None)
+        compiled = _compiled_passes(
+            stage, stage.effort(shared, state) if xla.hints_apply() else None
+        )
         skip, first = int(skip), True
         while not state.done:
             if stage.aside is not None and state.stale:
-                state = _compiled(stage.aside)(shared, state)
+                state = programs.jit(stage.aside)(shared, state)
             began, most = time.perf_counter(), np.int32(np.clip(passes, 1, _PASSES_PER_CALL))
             state, log, count = compiled(shared, state, most)
             log, seconds = np.asarray(log)[: int(count)], time.perf_counter() - began
@@ -179,16 +180,13 @@ def _scalars_on_host(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf if leaf.ndim else np.asarray(leaf)[()], tree)
 
 
-_compiled = functools.cache(jax.jit)
-
-
 @functools.cache
 def _compiled_passes(stage: Stage, effort: bool | None) -> Any:
     passes = functools.partial(_passes, stage)
     if effort is None:
-        return jax.jit(passes)
+        return programs.jit(passes)
     options = xla.SINGLE_KERNEL_OPTIONS if effort else xla.QUICK_KERNEL_OPTIONS
-    return jax.jit(kernel.where_possible(passes), compiler_options=options)
+    return programs.jit(kernel.where_possible(passes), options)
 
 
 def _passes(stage: Stage, shared: Tree, state: Any, most: Array) -> tuple[Any, Array, Array]:

@@ -17,7 +17,6 @@ from smodjax.regularizers import Regularizer
 from smodjax.solve import _inputs
 from smodjax.solve._inputs import Parameters
 from smodjax.solve._task import Task
-from smodjax.solve._tracing import trace_if_changed
 from smodjax.solvers import gap_tolerance
 
 
@@ -41,10 +40,10 @@ def make_task(
 
     norms, custom = None, None
     if objective.matrix_free and (given := objective.matrix_free.squared_norms):
-        norms = trace(lambda x, s: given(start.restore(x), s), params, _sample(data), origin=given)
+        norms = trace(lambda x, s: given(start.restore(x), s), params, _sample(data))
     if regularizer is not None and not regularizer.settings:  # a user's own, which may be stale too
-        prox = trace(regularizer.prox, params, dtype.type(0), origin=regularizer.prox_fn)
-        custom = prox, trace(regularizer.value, params, origin=regularizer.value_fn)
+        prox = trace(regularizer.prox, params, dtype.type(0))
+        custom = prox, trace(regularizer.value, params)
     task = Task(
         outer=objective.outer,
         inner=inner,
@@ -93,10 +92,7 @@ def _first_reading(
         try:
             checks.sample_count(reading)
             arrays, coarse = _inputs.checked_data(reading, dtype)
-            arguments = _shapes(start.values), _sample(arrays)
-            reads = objective.outer, _shapes(x0)
-            traced = trace_if_changed(inner, *arguments, origin=objective.inner, reads=reads)
-            return arrays, start, coarse, traced
+            return arrays, start, coarse, trace(inner, _shapes(start.values), _sample(arrays))
         except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
             errors.append(error)
     for other in errors[1:]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smodjax import steps
-from smodjax._compile import placement
+from smodjax._compile import placement, programs
 from smodjax._support import checks, memory, trees
 from smodjax._support.trees import Tree
 from smodjax.objective import Composite
@@ -209,7 +209,7 @@ def _quietly(task: Task, options: Options, x0: Tree) -> Found:
     return jax.tree.map(jnp.asarray, search(FromPython(progress=False), task, options, x0))
 
 
-@jax.jit
+@programs.jit
 @placement.on_copies
 def _program(task: Task, options: Options, x0: Tree) -> Found:
     fit = functools.partial(search, InProgram())
@@ -219,7 +219,7 @@ def _program(task: Task, options: Options, x0: Tree) -> Found:
     return jax.custom_batching.sequential_vmap(fit)(*placement.gathered((task, options, x0)))
 
 
-_tangents = jax.jit(placement.on_copies(_derivative.tangents))
+_tangents = programs.jit(placement.on_copies(_derivative.tangents))
 
 
 @_differentiable.defjvp

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smodjax._compile import kernel, linalg
+from smodjax._compile import linalg, ranking, staging
 from smodjax._compile.staging import Traced
 from smodjax._support import trees
 from smodjax._support.trees import Tree
@@ -87,7 +87,7 @@ class Task:
     @property
     def has_vjp_rule(self) -> bool:
         """Forward mode through a `custom_vjp` may fail only at compilation, too late to catch."""
-        operations = kernel.equations(self.inner.program.jaxpr)
+        operations = staging.equations(self.inner.program.jaxpr)
         return any(equation.primitive.name == "custom_vjp_call" for equation in operations)
 
     def residuals(self, params: Tree) -> Array:
@@ -169,7 +169,7 @@ def sizes(task: Task, params: Tree, residuals: Array, noise: Array | float = 0.0
     if outer.bounded:
         # A fit can put d residuals at zero for nothing, so the median is that of the others.
         some, share = distances[spaced(rows, _RANKED)], (rows + trees.size(params)) / (2 * rows)
-        typical = linalg.order_statistic(some, min(int(share * len(some)), len(some) - 1), 2)
+        typical = ranking.order_statistic(some, min(int(share * len(some)), len(some) - 1), 2)
         typical = jnp.where(typical > 0, typical, jnp.mean(distances))
     else:
         typical = linalg.norm(distances) / rows**0.5

@@ -27,7 +27,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smodjax._compile import linalg
+from smodjax._compile import linalg, ranking
 from smodjax._compile.xla import single_kernel
 from smodjax.solvers._base import Solver, unscaled
 from smodjax.solvers._basis import Basis, at, is_at
@@ -55,26 +55,6 @@ def _first(mask: Array) -> Array:
     return jnp.where(index < size, index, -1)
 
 
-def _bits(values: Array) -> Array:
-    """Nonnegative floats order as their bits, which compare faster."""
-    return lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}"))
-
-
-def _largest(values: Array) -> Array:
-    return lax.bitcast_convert_type(jnp.max(_bits(values)), values.dtype)
-
-
-def _best(scores: Array, eligible: Array, urgent: Array) -> tuple[Array, Array]:
-    """The index of the best eligible score, urgent ones first, or -1; and whether it is urgent."""
-    # One maximum finds it: the key's top bit says urgent, and its lowest bits are the index.
-    key, places = _bits(scores), (1 << len(scores).bit_length()) - 1
-    key = lax.shift_right_logical(key, jnp.ones_like(key))
-    top = 1 << (8 * key.dtype.itemsize - 2)
-    key = jnp.where(urgent, key | top, key)
-    best = jnp.max(jnp.where(eligible, key & ~places | jnp.arange(len(key), dtype=key.dtype), -1))
-    return jnp.where(best < 0, -1, best & places).astype(jnp.int32), best >= top
-
-
 def _can_gain(point: Array, gradient: Array, lower: Array, upper: Array, noise: Array) -> Array:
     beyond = jnp.where(gradient > 0, point - upper, lower - point)
     return (beyond < 0) & (jnp.abs(gradient) > noise)
@@ -90,7 +70,7 @@ def _exchange(start: _State, lower: Array, upper: Array, noise: Array, allowance
         outside = excess > 0  # which only free variables can be
         gains = _can_gain(state.point, state.gradient, lower, upper, noise + state.drift)
         scores = jnp.where(outside, excess, jnp.abs(state.gradient))
-        index, leaves = _best(scores, outside | gains, outside)
+        index, leaves = ranking.best(scores, outside | gains, outside)
         return state._replace(entering=index), leaves, ready
 
     def iterate(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
@@ -124,7 +104,7 @@ def _climb(start: _State, lower: Array, upper: Array, noise: Array, rank: Array 
     def steepest(point: Array, gradient: Array, drift: Array) -> Array:
         """The steepest variable inside the box or, once those are all level, on a bound."""
         gains = _can_gain(point, gradient, lower, upper, noise + drift)
-        return _best(jnp.abs(gradient), gains, (point < upper) & (point > lower))[0]
+        return ranking.best(jnp.abs(gradient), gains, (point < upper) & (point > lower))[0]
 
     def iterate(state: _State) -> _State:
         basis, j = state.basis.with_room(), state.entering
@@ -139,7 +119,7 @@ def _climb(start: _State, lower: Array, upper: Array, noise: Array, rank: Array 
 
         bound = jnp.where(direction > 0, upper, lower)
         closeness = jnp.where(direction != 0, jnp.abs(direction / (bound - state.point)), 0)
-        closest = _largest(closeness)
+        closest = ranking.largest(closeness)
         blocker = _first(closeness == closest)
         to_top = jnp.where(full, jnp.inf, jnp.abs(ascent) / jnp.maximum(curvature, flat))
         blocked, length = 1 / closest <= to_top, jnp.minimum(1 / closest, to_top)

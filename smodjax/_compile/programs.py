@@ -1,0 +1,123 @@
+"""The compiled programs, of which a process keeps only the most recently used."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from smodjax._compile import settings, staging, tracing, xla
+from smodjax._compile.staging import Traced
+from smodjax._support.trees import Tree
+
+_KEPT = 64  # a fit takes about four, and each holds a few megabytes
+Options = Mapping[str, Any] | None
+
+
+def jit(function: Callable[..., Tree], options: Options = None) -> Callable[..., Tree]:
+    """`jax.jit` with a bounded cache, for one of the package's own functions.
+
+    A user's function reaches it as an argument, in the form that `tracing.trace` gives.
+    """
+
+    def call(*arguments: Tree) -> Tree:
+        return jitted(function, arguments, options)(*arguments)
+
+    return call
+
+
+def jitted(function: Callable[..., Tree], arguments: Tree, options: Options = None) -> Any:
+    """The `jax.jit` of `function` that serves arguments like these."""
+    return _jitted(function, _signature(arguments), tuple((options or {}).items()))
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def _jitted(function: Callable[..., Tree], signature: Hashable, options: Any) -> Any:
+    # JAX keeps what it compiles for as long as the function lives, so each gets one of its own.
+    own = functools.wraps(function)(functools.partial(function))
+    return jax.jit(own, compiler_options=dict(options) or None)
+
+
+def _signature(arguments: Tree) -> Hashable:
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, *map(jax.typeof, leaves), xla.hints_apply(), xla.is_inside()
+
+
+def evaluate(function: Traced, *arguments: Tree) -> Tree:
+    return function(*arguments)
+
+
+def jit_with(
+    function: Callable[..., Tree], recipe: Tree, probe: Callable[..., Tree]
+) -> Callable[..., Tree]:
+    """`function`, compiled, with `recipe`, a pytree of anything, as its first argument.
+
+    It is traced whole at its first call, and shares its program with every function that traces
+    to the same. That is too slow to repeat at each call. So `probe(recipe, *arguments)`, which
+    calls just the user's functions in the recipe, says when to trace again in two cases: if they
+    read a NumPy array, which may change in place, and if the recipe holds JAX arrays, as one does
+    that `optax.inject_hyperparams` makes anew for every call.
+    """
+    leaves, structure = jax.tree.flatten(recipe)
+    arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray)}
+    others = [None if i in arrays else leaf for i, leaf in enumerate(leaves)]
+    remade = any(isinstance(array, jax.Array) for array in arrays.values())
+    maker = (function, structure, others) if remade else object()
+    plain: dict[Hashable, Traced] = {}
+    staged: dict[Hashable, Traced] = {}
+    own = jax.jit(functools.partial(evaluate))
+
+    def whole(arrays: dict[int, Any], *arguments: Tree) -> Tree:
+        filled = [arrays.get(*pair) for pair in enumerate(others)]
+        return function(jax.tree.unflatten(structure, filled), *arguments)
+
+    def shared(signature: Hashable, *arguments: Tree) -> Traced | None:
+        """The function, or None if it is being transformed through an array that it reads."""
+        seen = tracing.trace(functools.partial(probe, recipe), *arguments, order=2)
+        if _is_traced(seen):
+            return None
+        slot = _slot(_Key((signature, seen.program, *map(tracing.digest, seen.constants)), maker))
+        if not slot:
+            slot.append(tracing.trace(whole, arrays, *arguments, order=0))
+        if not any(isinstance(array, np.ndarray) for array in seen.constants):
+            plain[signature] = slot[0]
+        return slot[0]
+
+    def call(*given: Tree) -> Tree:
+        arguments = arrays, *given
+        signature = _signature(arguments), settings.current(), jax.sharding.get_abstract_mesh()
+        step = None if _is_traced(arguments) else plain.get(signature) or shared(signature, *given)
+        if step is not None:
+            return jitted(evaluate, (step, *arguments))(step, *arguments)
+        # Its derivatives may be taken, and the rules of a whole step are too long to compare.
+        if signature not in staged:
+            staged[signature] = staging.traced(functools.partial(whole), *arguments)
+        return own(staged[signature], *arguments)
+
+    return call
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Key:
+    computation: Hashable
+    maker: Any  # which need not be hashable
+
+    def __hash__(self) -> int:
+        return hash(self.computation)
+
+    def __eq__(self, other: Any) -> bool:
+        try:
+            return bool((self.computation, self.maker) == (other.computation, other.maker))
+        except (TypeError, ValueError):  # as from two objects that compare the arrays they hold
+            return False
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def _slot(key: _Key) -> list[Traced]:
+    return []
+
+
+def _is_traced(tree: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
