@@ -2,6 +2,7 @@
 
 from smodjax import files, losses, problems, regularizers, schedules, solvers
 from smodjax._support.version import __version__
+from smodjax.adaptive import AdaptiveState, adaptive
 from smodjax.inners import LinkedInner, MatrixFreeInner
 from smodjax.models import LinearizedModel, linearize
 from smodjax.objective import Composite
@@ -18,8 +19,10 @@ from smodjax.solve import Solution, Status, solve
 from smodjax.stationarity import moreau_envelope
 from smodjax.steps import Step, prox
 from smodjax.sweeps import Results, load_results, sweep
+from smodjax.variance_reduction import VarianceReducedState, variance_reduced
 
 __all__ = [
+    "AdaptiveState",
     "Composite",
     "LinearizedModel",
     "LinkedInner",
@@ -30,7 +33,9 @@ __all__ = [
     "Solution",
     "Status",
     "Step",
+    "VarianceReducedState",
     "__version__",
+    "adaptive",
     "files",
     "linearize",
     "load_results",
@@ -48,4 +53,5 @@ __all__ = [
     "subgradient",
     "sweep",
     "truncated",
+    "variance_reduced",
 ]

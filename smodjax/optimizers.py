@@ -14,7 +14,7 @@ They step with `update(None, state, params, batch=batch)`. After other members o
 joins the subproblem as a linear term. `update` is differentiable in forward and reverse mode.
 """
 
-import functools
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -22,10 +22,9 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.tree_util import Partial
 
 from smodjax import steps
-from smodjax._compile import placement, programs
+from smodjax._compile import placement, precision, programs
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.models import TreeMinibatch, truncate
@@ -33,14 +32,14 @@ from smodjax.momentum import Nesterov, Polyak
 from smodjax.objective import Composite
 from smodjax.regularizers import Regularizer
 from smodjax.solvers import Solver
-from smodjax.steps import MAX_ITERATIONS
+from smodjax.steps import MAX_ITERATIONS, Step
 
 Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
 Momentum = float | Array | str
 
 _USAGE = (
-    "Call update(None, state, params, batch=batch) for the plain step, or, if earlier members of "
-    "a chain transform the gradient, update(grad, state, params, batch=batch, grad=grad)."
+    "Call update(None, state, params, {0}={0}) for the plain step, or, if earlier members of "
+    "a chain transform the gradient, update(grad, state, params, {0}={0}, grad=grad)."
 )
 
 
@@ -79,7 +78,7 @@ def subgradient(
     """
     check_problem(objective, regularizer)
     return _optimizer(
-        _Recipe(None, objective, regularizer, learning_rate, momentum, rescale_momentum)
+        Recipe(Model.LINEAR, objective, regularizer, learning_rate, momentum, rescale_momentum)
     )
 
 
@@ -111,10 +110,8 @@ def prox_linear(
     (2.0, True)
     """
     check_problem(objective, regularizer)
-    method = Partial(steps.differentiable_prox_linear, solver=_checked(solver))
-    return _optimizer(
-        _Recipe(method, objective, regularizer, learning_rate, momentum, rescale_momentum)
-    )
+    settings = objective, regularizer, learning_rate, momentum, rescale_momentum, solver
+    return _optimizer(Recipe(Model.PROX_LINEAR, *settings))
 
 
 def prox_point(
@@ -137,12 +134,8 @@ def prox_point(
     """
     checks.count("max_iterations", max_iterations)
     check_problem(objective, regularizer)
-    method = Partial(
-        steps.differentiable_prox_point, solver=_checked(solver), max_iterations=max_iterations
-    )
-    return _optimizer(
-        _Recipe(method, objective, regularizer, learning_rate, momentum, rescale_momentum)
-    )
+    settings = objective, regularizer, learning_rate, momentum, rescale_momentum, solver
+    return _optimizer(Recipe(Model.EXACT, *settings, max_iterations=max_iterations))
 
 
 def truncated(
@@ -167,12 +160,8 @@ def truncated(
         raise TypeError(f"objective must be a Composite or a loss function, got {objective!r}.")
     checks.require("lower_bound", lower_bound, lambda x: abs(x) < float("inf"), "finite")
     _check_regularizer(regularizer)
-    method = Partial(steps.differentiable_prox_linear, solver=_checked(solver))
-    return _optimizer(
-        _Recipe(
-            method, objective, regularizer, learning_rate, momentum, rescale_momentum, lower_bound
-        )
-    )
+    settings = objective, regularizer, learning_rate, momentum, rescale_momentum, solver
+    return _optimizer(Recipe(Model.PROX_LINEAR, *settings, lower_bound=lower_bound))
 
 
 def momentum_point(
@@ -208,7 +197,7 @@ def momentum_point(
         raise ValueError("Rescaled Polyak momentum needs the optimizer's learning_rate to give z.")
     dtype = trees.working_dtype(params)
     last = jnp.maximum(own[0].count - 1, 0)
-    rate = _rate(1.0 if learning_rate is None else learning_rate, last, dtype)
+    rate = rate_at(1.0 if learning_rate is None else learning_rate, last, dtype)
     kind = _extrapolation(momentum, rescale_momentum, dtype)
     return trees.cast_like(kind.z(own[0].memory, trees.cast(params, dtype), rate), params)
 
@@ -227,15 +216,14 @@ def _check_regularizer(regularizer: Regularizer | None) -> None:
         )
 
 
-def _checked(solver: Solver | None) -> Solver | None:
+def _check_solver(solver: Solver | None) -> None:
     if not (solver is None or callable(solver)):
         raise TypeError(f"solver must be such as smodjax.solvers.box_osqp(), got {solver!r}.")
-    return solver
 
 
-def _check_params(params: Tree) -> None:
+def _check_params(params: Tree, usage: str) -> None:
     if params is None:
-        raise ValueError(f"This optimizer needs the parameters. {_USAGE}")
+        raise ValueError(f"This optimizer needs the parameters. {usage}")
     nodes = jax.tree.leaves(params, is_leaf=lambda x: isinstance(x, optax.MaskedNode))
     if any(isinstance(node, optax.MaskedNode) for node in nodes):
         raise ValueError(
@@ -259,55 +247,104 @@ def _extrapolation(momentum: Momentum, rescale: bool, dtype: Any) -> Polyak | Ne
     )
 
 
-def _rate(learning_rate: optax.ScalarOrSchedule, count: Array, dtype: Any) -> Array:
+def check_rate(name: str, learning_rate: optax.ScalarOrSchedule) -> None:
+    if isinstance(learning_rate, Array):  # a schedule under inject_hyperparams may start at zero
+        checks.nonnegative(name, learning_rate)
+    elif not callable(learning_rate):
+        checks.positive(name, learning_rate)
+
+
+def rate_at(learning_rate: optax.ScalarOrSchedule, count: Array, dtype: Any) -> Array:
     return jnp.asarray(learning_rate(count) if callable(learning_rate) else learning_rate, dtype)
 
 
-class _Recipe(NamedTuple):
-    """An optimizer's arguments, as a pytree. Without a `method` the model is linear."""
+class Model(enum.Enum):
+    """What stands for the batch's loss in the subproblem."""
 
-    method: steps.Method | None
-    objective: Any
+    LINEAR = enum.auto()
+    PROX_LINEAR = enum.auto()
+    EXACT = enum.auto()
+
+
+class Recipe(NamedTuple):
+    """An optimizer's arguments, as a pytree."""
+
+    model: Model
+    loss: Any
     regularizer: Regularizer | None
     learning_rate: optax.ScalarOrSchedule
     momentum: Momentum
     rescale: bool
-    lower_bound: float | None = None  # at which the objective is truncated
+    solver: Solver | None = None
+    max_iterations: int = MAX_ITERATIONS
+    lower_bound: float | None = None  # at which the loss is truncated
+
+    @property
+    def objective(self) -> Composite:
+        return self.loss if self.lower_bound is None else truncate(self.loss, self.lower_bound)
+
+    def extrapolation(self, params: Tree) -> Polyak | Nesterov:
+        return _extrapolation(self.momentum, self.rescale, trees.working_dtype(params))
+
+    def init(self, params: Tree) -> ModelBasedState:
+        dtype = trees.working_dtype(params)
+        memory = self.extrapolation(params).init(trees.cast(params, dtype))
+        zero = jnp.zeros((), jnp.int32)
+        return ModelBasedState(zero, memory, jnp.zeros((), dtype), zero, jnp.ones((), bool))
 
 
-def _step(
-    recipe: _Recipe, state: ModelBasedState, params: Tree, batch: Tree, grad: Tree, added: Tree
-) -> tuple[Tree, ModelBasedState]:
-    dtype, regularizer, objective = (
-        trees.working_dtype(params),
-        recipe.regularizer,
-        recipe.objective,
-    )
-    if recipe.lower_bound is not None:
-        objective = truncate(objective, recipe.lower_bound)
-    asked = _rate(recipe.learning_rate, state.count, dtype)
+class Subproblem(NamedTuple):
+    """The arguments of a `steps.Method`. Its points are offsets from the iterate."""
+
+    minibatch: TreeMinibatch
+    anchor: Tree
+    centre: Tree
+    rate: Array
+    regularizer: Regularizer | None
+
+
+def pose(
+    recipe: Recipe, state: ModelBasedState, params: Tree, batch: Tree, added: Tree
+) -> Subproblem:
+    """The next subproblem. Its model gains the linear term `added`, unless that is None."""
+    dtype = trees.working_dtype(params)
+    asked = rate_at(recipe.learning_rate, state.count, dtype)
     # At a rate of zero the momentum still takes in the gradient, as in optax.
-    rate = jnp.where(asked == 0, jnp.finfo(dtype).eps ** 2, jnp.where(asked > 0, asked, jnp.nan))
-
-    minibatch = TreeMinibatch(objective, params, batch)
-    x, kind = minibatch.iterate, _extrapolation(recipe.momentum, recipe.rescale, dtype)
-    anchor, centre = kind.points(state.memory, x, state.count, rate)
+    rate = jnp.where(
+        asked == 0, precision.limits(dtype).eps ** 2, jnp.where(asked > 0, asked, jnp.nan)
+    )
+    minibatch = TreeMinibatch(recipe.objective, params, batch)
+    x = minibatch.iterate
+    anchor, centre = recipe.extrapolation(params).points(state.memory, x, state.count, rate)
     if added is not None:
         centre = trees.add(centre, -rate, trees.cast(added, dtype))
-    arguments = (minibatch, anchor, centre, rate, steps.shifted(regularizer, x))
-    if recipe.method is None:
-        gradient = trees.cast(grad, dtype) if isinstance(kind, Polyak) else None
-        step = steps.linear_step(*arguments, gradient=gradient)
-        # An infinite residual has a finite slope, so the step alone would not show it.
-        step = step._replace(converged=trees.all_finite(minibatch.residuals(anchor)))
-    else:
-        step = recipe.method(*arguments)
+    return Subproblem(minibatch, anchor, centre, rate, steps.shifted(recipe.regularizer, x))
+
+
+def minimize(recipe: Recipe, problem: Subproblem, grad: Tree) -> Step:
+    """Solves the subproblem. `grad` is the batch's gradient at the iterate, or None."""
+    if recipe.model is Model.PROX_LINEAR:
+        return steps.differentiable_prox_linear(*problem, recipe.solver)
+    if recipe.model is Model.EXACT:
+        return steps.differentiable_prox_point(*problem, recipe.solver, recipe.max_iterations)
+    at_anchor = isinstance(recipe.extrapolation(problem.anchor), Polyak)
+    step = steps.linear_step(*problem, trees.cast(grad, problem.rate.dtype) if at_anchor else None)
+    # An infinite residual has a finite slope, so the step alone would not show it.
+    return step._replace(converged=trees.all_finite(problem.minibatch.residuals(problem.anchor)))
+
+
+def advance(
+    recipe: Recipe, state: ModelBasedState, problem: Subproblem, step: Step
+) -> tuple[Tree, ModelBasedState]:
+    """The updates and the new state, given the subproblem's solution."""
+    params, x, rate = problem.minibatch.params, problem.minibatch.iterate, problem.rate
+    kind, asked = recipe.extrapolation(x), rate_at(recipe.learning_rate, state.count, rate.dtype)
     move, memory = kind.advance(step.point, x, state.count, rate)
 
     # A rate of zero moves nothing, unless the momentum does not scale with the rate.
     paused = (asked == 0) & (recipe.rescale or isinstance(kind, Nesterov))
     usable = finite = trees.all_finite(memory)
-    if regularizer is None:
+    if recipe.regularizer is None:
         slope = trees.scale(asked / rate, move) if isinstance(kind, Polyak) else trees.zeros_like(x)
         updates = trees.cast_like(trees.select(paused, slope, move), params)
     else:
@@ -320,11 +357,11 @@ def _step(
     return updates, ModelBasedState(count, memory, gap, step.iterations, step.converged & finite)
 
 
-def _placed_step(
-    recipe: _Recipe, state: ModelBasedState, params: Tree, *others: Tree
+def _step(
+    recipe: Recipe, state: ModelBasedState, params: Tree, batch: Tree, grad: Tree, added: Tree
 ) -> tuple[Tree, ModelBasedState]:
-    like = (params, ModelBasedState(None, params, None, None, None))  # type: ignore[arg-type]
-    return placement.automatic(_step, like, recipe, state, params, *others)
+    problem = pose(recipe, state, params, batch, added)
+    return advance(recipe, state, problem, minimize(recipe, problem, grad))
 
 
 def user_results(
@@ -345,60 +382,88 @@ def user_results(
     return found
 
 
-def _probe(recipe: _Recipe, state: ModelBasedState, params: Tree, batch: Tree, *_: Tree) -> Tree:
-    objective = recipe.objective
-    if not isinstance(objective, Composite):
-        objective = truncate(objective, 0.0)
-    rate = _rate(recipe.learning_rate, state.count, trees.working_dtype(params))
-    exact = getattr(recipe.method, "func", None) is steps.differentiable_prox_point
-    return user_results(objective, recipe.regularizer, params, batch, rate, exact)
+def probe(recipe: Recipe, state: ModelBasedState, params: Tree, batch: Tree) -> Tree:
+    rate = rate_at(recipe.learning_rate, state.count, trees.working_dtype(params))
+    exact = recipe.model is Model.EXACT
+    return user_results(recipe.objective, recipe.regularizer, params, batch, rate, exact)
 
 
-def _optimizer(recipe: _Recipe) -> Optimizer:
-    learning_rate = recipe.learning_rate
-    if isinstance(learning_rate, Array):  # a schedule under inject_hyperparams may start at zero
-        checks.nonnegative("learning_rate", learning_rate)
-    elif not callable(learning_rate):
-        checks.positive("learning_rate", learning_rate)
+class _Plain(Optimizer):
+    """One of the four methods, which keeps its arguments for those that are built on it."""
+
+    recipe: Recipe
+
+
+def _optimizer(recipe: Recipe) -> Optimizer:
+    _check_solver(recipe.solver)
+    check_rate("learning_rate", recipe.learning_rate)
     _check_momentum(recipe.momentum, recipe.rescale)
+    optimizer = _Plain(*transformation(recipe, recipe.init, _step, probe))
+    optimizer.recipe = recipe
+    return optimizer
+
+
+def recipe_of(method: Callable[..., Optimizer], *arguments: Any, **options: Any) -> Recipe:
+    """The checked arguments of `method(*arguments, **options)`."""
+    if getattr(method, "func", method) not in (subgradient, prox_linear, prox_point, truncated):
+        raise TypeError(
+            "method must be one of the functions smodjax.subgradient, prox_linear, prox_point and "
+            f"truncated, not yet called, got {method!r}."
+        )
+    optimizer = method(*arguments, **options)
+    assert isinstance(optimizer, _Plain)
+    return optimizer.recipe
+
+
+def transformation(
+    settings: Tree,
+    init: Callable[[Tree], Tree],
+    step: Callable[..., tuple[Tree, Tree]],
+    probe: Callable[..., Tree],
+    keyword: str = "batch",
+    checked: Callable[[Tree], Tree] = lambda samples: samples,
+) -> Optimizer:
+    """The optax optimizer around a pure `step(settings, state, params, samples, grad, added)`.
+
+    `samples` is `checked` of what `update` is given as `keyword`. `probe(settings, state, params,
+    samples)` calls the user's functions, for `programs.jit_with`.
+    """
+    usage = _USAGE.format(keyword)
     # `inject_hyperparams` builds the optimizer anew at every update, with other arrays in it.
     take_step = programs.jit_with(
-        _placed_step, recipe, functools.partial(placement.automatic, _probe, None)
+        _placed_step,
+        (step, settings),
+        lambda both, *arguments: placement.automatic(probe, None, both[1], *arguments[:3]),
     )
 
-    def init(params: Tree) -> ModelBasedState:
-        _check_params(params)
-        dtype = trees.working_dtype(params)
-        kind = _extrapolation(recipe.momentum, recipe.rescale, dtype)
+    def checked_init(params: Tree) -> Tree:
+        _check_params(params, usage)
         # Every leaf gets a buffer of its own, so that a caller may donate them all.
-        memory = jax.tree.map(jnp.copy, kind.init(trees.cast(params, dtype)))
-        count, iterations = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
-        return ModelBasedState(count, memory, jnp.zeros((), dtype), iterations, jnp.ones((), bool))
+        return jax.tree.map(jnp.copy, init(params))
 
     def update(
-        updates: Tree,
-        state: Any,
-        params: Tree = None,
-        *,
-        batch: Tree = None,
-        grad: Tree = None,
-        **extra_args: Any,
-    ) -> tuple[Tree, ModelBasedState]:
-        del extra_args
-        _check_params(params)
-        if batch is None:
+        updates: Tree, state: Any, params: Tree = None, *, grad: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, Tree]:
+        _check_params(params, usage)
+        if extra_args.get(keyword) is None:
             raise ValueError(
-                f"This optimizer needs batch=. {_USAGE} Flax's TrainState.apply_gradients cannot "
-                "pass it on: call state.tx.update yourself."
+                f"This optimizer needs {keyword}=. {usage} Flax's TrainState.apply_gradients "
+                "cannot pass it on: call state.tx.update yourself."
             )
+        samples = checked(extra_args[keyword])
         if not jax.tree.leaves(updates):
-            return take_step(state, params, batch, None, None)
+            return take_step(state, params, samples, None, None)
         if grad is None:
-            raise ValueError(f"Got updates without the gradient they came from. {_USAGE}")
+            raise ValueError(f"Got updates without the gradient they came from. {usage}")
         import chex  # importing it defines absl flags, so not before it is needed
 
         chex.assert_trees_all_equal_shapes(updates, grad, params, exception_type=ValueError)
         added = None if updates is grad else trees.subtract(updates, grad)
-        return take_step(state, params, batch, grad, added)
+        return take_step(state, params, samples, grad, added)
 
-    return Optimizer(init, update)
+    return Optimizer(checked_init, update)
+
+
+def _placed_step(both: Tree, state: Tree, params: Tree, *others: Tree) -> tuple[Tree, Tree]:
+    step, settings = both
+    return placement.automatic(step, (params, state), settings, state, params, *others)

@@ -1,0 +1,184 @@
+"""SAGA's correction, for every model: a constant learning rate that converges."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from smodjax import optimizers
+from smodjax._support import checks, trees
+from smodjax._support.trees import Tree
+from smodjax.jacobians import NO_DERIVATIVE
+from smodjax.models import TreeMinibatch
+from smodjax.objective import Composite
+from smodjax.optimizers import ModelBasedState, Optimizer, Recipe, Subproblem
+from smodjax.regularizers import Regularizer
+from smodjax.steps import Step
+
+
+class VarianceReducedState(NamedTuple):
+    """The state of `variance_reduced`. Sample i's remembered gradient is J_i(snapshot)^T u_i.
+
+    Attributes:
+      inner_state: that of the method.
+      duals: each sample's u from its last step, with shape (samples, residuals per sample).
+      mean: the mean of the remembered gradients.
+      snapshot: the parameters at which their Jacobians are taken.
+      age: the samples drawn since the snapshot.
+    """
+
+    inner_state: ModelBasedState
+    duals: Array
+    mean: Tree
+    snapshot: Tree
+    age: Array
+
+
+def variance_reduced(
+    method: Callable[..., Optimizer],
+    objective: Any,
+    data: Tree,
+    learning_rate: optax.ScalarOrSchedule,
+    regularizer: Regularizer | None = None,
+    **options: Any,
+) -> Optimizer:
+    """`method(objective, learning_rate, regularizer=regularizer, **options)` without its noise.
+
+        centre += learning_rate (the batch's mean of J^T u - the mean of J^T u over `data`)
+
+    where u is each sample's dual from its last step. Step with `update(None, state, params,
+    indices=rows)`, for rows of `data` drawn uniformly, with or without replacement.
+
+    For a linear `inner` this is SAGA with `subgradient` (Defazio, Bach and Lacoste-Julien), and
+    Point-SAGA (Defazio) with `prox_linear` or `prox_point`. For any other, J is taken at a snapshot
+    that is renewed once an epoch, as in SVRG. So the correction has mean zero and vanishes at a
+    solution, and the memory is still one number for each residual.
+
+    >>> import jax.numpy as jnp, optax, smodjax as smod
+    >>> objective = smod.Composite(smod.losses.squared(), lambda x, b: x - b)
+    >>> opt = smod.variance_reduced(smod.prox_linear, objective, jnp.array([1.0, 2.0, 9.0]), 0.5)
+    >>> x = jnp.array(0.0)
+    >>> state = opt.init(x)
+    >>> for k in range(90):
+    ...     updates, state = opt.update(None, state, x, indices=jnp.array([k % 3]))
+    ...     x = optax.apply_updates(x, updates)
+    >>> round(float(x), 4)
+    4.0
+    """
+    if regularizer is not None:
+        options["regularizer"] = regularizer
+    recipe = optimizers.recipe_of(method, objective, learning_rate, **options)
+    data = trees.plain(data)
+    n = checks.sample_count(data)
+    data = jax.tree.map(jnp.asarray, data)
+
+    def init(params: Tree) -> VarianceReducedState:
+        dtype, params = trees.working_dtype(params), trees.cast_like(params, params)
+        duals = jnp.zeros(jax.eval_shape(recipe.objective.residuals, params, data).shape, dtype)
+        mean, age = trees.zeros_like(trees.cast(params, dtype)), jnp.zeros((), jnp.int32)
+        return VarianceReducedState(recipe.init(params), duals, mean, params, age)
+
+    checked = functools.partial(_checked_indices, n)
+    return optimizers.transformation((recipe, data), init, _step, _probe, "indices", checked)
+
+
+def _step(
+    settings: tuple[Recipe, Tree],
+    state: VarianceReducedState,
+    params: Tree,
+    indices: Array,
+    grad: Tree,
+    added: Tree,
+) -> tuple[Tree, VarianceReducedState]:
+    (recipe, data), n, m = settings, len(state.duals), len(indices)
+    state = _renewed(recipe.objective, data, state, params)
+    # A traced row that does not exist has NaN for its duals, and so for the step.
+    batch, old = trees.take(data, indices), state.duals.at[indices].get(mode="fill")
+    pull_back = functools.partial(_pull_back, recipe.objective, state.snapshot, batch)
+
+    correction = trees.subtract(state.mean, pull_back(old / m))
+    added = (
+        correction
+        if added is None
+        else trees.add(correction, 1, trees.cast_like(added, correction))
+    )
+    problem = optimizers.pose(recipe, state.inner_state, params, batch, added)
+    step = optimizers.minimize(recipe, problem, grad)
+    updates, inner = optimizers.advance(recipe, state.inner_state, problem, step)
+
+    # A sample that is drawn twice keeps the mean of its duals.
+    draws = jnp.sum(indices[:, None] % n == indices[None] % n, axis=1, dtype=old.dtype)
+    change = (_duals(problem, step) - old) / draws[:, None]
+    mean = trees.add(state.mean, 1, pull_back(change / n))
+    usable = trees.all_finite((updates, change, mean))
+    change, mean = trees.select(usable, (change, mean), (jnp.zeros_like(change), state.mean))
+    duals = state.duals.at[indices].add(change)
+    return updates, VarianceReducedState(inner, duals, mean, state.snapshot, state.age + m)
+
+
+def _renewed(
+    objective: Composite, data: Tree, state: VarianceReducedState, params: Tree
+) -> VarianceReducedState:
+    """After an epoch, moves the snapshot to `params`. That also clears the mean's rounding."""
+    n, snapshot = len(state.duals), trees.cast_like(params, state.snapshot)
+    due, kept = state.age >= n, (state.mean, state.snapshot)
+
+    def renew() -> Tree:
+        mean = _pull_back(objective, snapshot, data, state.duals / n)
+        return trees.select(due & trees.all_finite(mean), (mean, snapshot), kept)
+
+    mean, snapshot = lax.cond(_in_any_run(due), renew, lambda: kept)
+    return state._replace(mean=mean, snapshot=snapshot, age=jnp.where(due, 0, state.age))
+
+
+def _pull_back(objective: Composite, params: Tree, batch: Tree, duals: Array) -> Tree:
+    """J^T duals, without forming J."""
+    minibatch = TreeMinibatch(objective, params, batch)
+    here = trees.zeros_like(minibatch.iterate)
+    try:
+        return jax.vjp(minibatch.residuals, here)[1](duals)[0]
+    except NO_DERIVATIVE:
+        return minibatch.linearize(here).pull_back(duals)
+
+
+def _duals(problem: Subproblem, step: Step) -> Array:
+    minibatch = problem.minibatch
+    if step.duals is not None:
+        return step.duals
+    return minibatch.outer.slope(minibatch.residuals(problem.anchor))
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_run(flag: Array) -> Array:
+    """`flag`. Under `vmap` it is one flag for all, or `cond` would always take both branches."""
+    return flag
+
+
+@_in_any_run.def_vmap
+def _in_any_run_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_run(jnp.any(flags)), False
+
+
+def _checked_indices(n: int, indices: Any) -> Array | np.ndarray:
+    concrete = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(indices))
+    rows = np.asarray(indices) if concrete else jnp.asarray(indices)
+    if rows.ndim != 1 or not rows.size or rows.dtype.kind not in "iu":
+        raise ValueError(
+            "indices must be a nonempty vector of whole numbers, the batch's rows of data. "
+            f"Got {rows.dtype} of shape {rows.shape}."
+        )
+    if concrete and not -n <= int(rows.min()) <= int(rows.max()) < n:
+        raise ValueError(f"data has {n} rows, but indices go from {rows.min()} to {rows.max()}.")
+    return rows.astype(np.int32)
+
+
+def _probe(
+    settings: tuple[Recipe, Tree], state: VarianceReducedState, params: Tree, indices: Array
+) -> Tree:
+    recipe, data = settings
+    return optimizers.probe(recipe, state.inner_state, params, trees.take(data, indices))
