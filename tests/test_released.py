@@ -1,4 +1,4 @@
-"""A program written against the first release still finds its names, arguments and flags."""
+"""A program written against a release still finds its names, arguments and flags."""
 
 import ast
 import dataclasses
@@ -14,17 +14,26 @@ import pytest
 from smodjax.cli import problem_flags
 
 TEXT = (Path(__file__).parent / "fixtures" / "released.txt").read_text()
-RELEASED = {
-    path: body.splitlines() for path, body in re.findall(r"(?m)^\[(.*)\]\n((?:[^[].*\n)*)", TEXT)
-}
+RELEASED = {}
+for path, body in re.findall(r"(?m)^\[(.*)\]\n((?:[^[].*\n)*)", TEXT):
+    RELEASED.setdefault(path, []).extend(body.splitlines())
+# These defaults are now None, for a choice that is the released value wherever that worked well.
+# tests/sweeps/test_defaults.py holds the choices.
+CHOSEN = {"dtype": "float64", "check_every": 1}
 COMMON_FLAGS = ["quick", "out", "overwrite", "seeds", "instances", "digits"]
 OWN_FLAGS = {"benchmark_scaling": ["case"], "published": ["published"]}
 BINARIES = re.findall(
     r"\w+",
     """benchmark_qp benchmark_scaling benchmark_step benchmark_sweep blind_momentum blind_speedup
     blind_step_size convex minibatch_momentum momentum neural_networks paper photograph published
-    recovered_digits solve_accuracy solve_comparison speedup stationarity step_size""",
+    recovered_digits solve_accuracy solve_comparison speedup stationarity step_size
+    benchmark_files benchmark_many_fits benchmark_nist benchmark_own_step benchmark_quantile
+    exact_fit recovery zero_residual""",
 )
+
+
+def default(name, value):
+    return CHOSEN.get(name) if value is None else value
 
 
 def broken_call(function, written):
@@ -44,14 +53,15 @@ def broken_call(function, written):
     changed = [
         p.name
         for p in named
-        if p.default not in (p.empty, ...) and new.parameters[p.name].default != p.default
+        if p.default not in (p.empty, ...)
+        and default(p.name, new.parameters[p.name].default) != p.default
     ]
     return f"the defaults of {changed} changed" if changed else None
 
 
 def broken(module, line):
     if line.startswith("--"):
-        name, default = line[2:].split("=", 1)
+        name, written = line[2:].split("=", 1)
         if name not in module.FLAGS:
             return "gone"
         module.FLAGS(["command"])
@@ -60,7 +70,7 @@ def broken(module, line):
             if name == "l1"
             else module.FLAGS.flag_values_dict()
         )[name]
-        return value != ast.literal_eval(default) and f"the default is now {value!r}"
+        return default(name, value) != ast.literal_eval(written) and f"the default is now {value!r}"
     name, _, signature = line.partition("(")
     *outer, last = name.split(".")
     owner = getattr(module, outer[0], None) if outer else module

@@ -45,6 +45,11 @@ def _signature(arguments: Tree) -> Hashable:
     return structure, *map(jax.typeof, leaves), xla.hints_apply(), xla.is_inside()
 
 
+def compiled(function: Callable[..., Tree], *arguments: Tree) -> Callable[..., Tree]:
+    """Any function, as it computes right now, compiled to be run on arguments like these."""
+    return functools.partial(jit(evaluate), tracing.trace(function, *arguments, order=0))
+
+
 def evaluate(function: Traced, *arguments: Tree) -> Tree:
     return function(*arguments)
 

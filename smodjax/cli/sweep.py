@@ -5,6 +5,7 @@ import gc
 import hashlib
 import json
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,12 +18,12 @@ import smodjax as smod
 from smodjax._compile import xla
 from smodjax._support import checks, memory
 from smodjax.cli import problem_flags, runtime
-from smodjax.sweeps import SCHEDULES, is_leader, join_processes
+from smodjax.sweeps import METHOD_NAMES, SCHEDULES, is_leader, join_processes
 
 FLAGS = flags.FlagValues()
 _IN: dict[str, Any] = {"flag_values": FLAGS}
 problem_flags.define(FLAGS, samples=300)
-flags.DEFINE_list("methods", "sgd,spl,spp", "Any of sgd, spl, spp, truncated.", **_IN)
+flags.DEFINE_list("methods", "sgd,spl,spp", f"Any of {', '.join(METHOD_NAMES)}.", **_IN)
 flags.DEFINE_list("batch_sizes", "1,8,32", "The batch sizes m.", **_IN)
 flags.DEFINE_string("alphas", "0.1:100:10", "first:last:count, log-spaced, or a list.", **_IN)
 flags.DEFINE_list("momentums", "0", "Each Polyak's beta, in [0, 1), or nesterov.", **_IN)
@@ -37,10 +38,10 @@ flags.DEFINE_float(
     "The objective to reach, or -inf for none: 1.5 times the truth's if unset.",
     **_IN,
 )
-flags.DEFINE_integer("check_every", 1, "Steps between checks of the objective.", **_IN)
+flags.DEFINE_integer("check_every", None, "Steps between checks: 1, or more with no target.", **_IN)
 flags.DEFINE_integer("record", None, "The least number of points in the curve of a run.", **_IN)
 flags.DEFINE_string("solver", "default", "default or osqp.", **_IN)
-flags.DEFINE_string("dtype", "float64", "float64 or float32.", **_IN)
+flags.DEFINE_string("dtype", None, "float64 or float32: if unset, what suits the backend.", **_IN)
 flags.DEFINE_string(
     "out", None, "The result folder: results/sweep-<hash of flags> if unset.", **_IN
 )
@@ -54,6 +55,9 @@ flags.DEFINE_integer("process_id", None, "Which of them this is, from 0.", 0, **
 # LLVM unrolls the loops over a small batch into scalar code, which is slower to compile and to run.
 _ROLLED_LOOPS = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000  # tracing makes many, and Python's 700 cost 4% of a sweep
+# A worker needs Python's lock dozens of times between two calls of its program. At Python's own
+# interval it would wait 5 ms each time for a thread that is tracing, and its core would idle.
+_SWITCH_SECONDS = 1e-4
 _NO_EFFECT_ON_RESULTS = {"out", "overwrite", "progress", "cpu_devices"}
 _PROCESSES = ("coordinator", "num_processes", "process_id")
 # The default folder is named by these flags and by any other that is not at its default. So a new
@@ -63,6 +67,7 @@ _ALWAYS_HASHED = {
     *("methods", "batch_sizes", "alphas", "momentums", "seeds", "epochs", "start", "sampling"),
     *("target", "check_every", "solver", "dtype"),
 }
+_HASHED_IF_UNSET = {"check_every": 1, "dtype": "float64"}
 
 
 def _numbers(flag: str, items: list[str], kind: Callable[[str], Any]) -> list[Any]:
@@ -97,6 +102,7 @@ def _tune_process() -> None:
     given = os.environ.get("XLA_FLAGS", "")
     if xla.hints_enabled() and _ROLLED_LOOPS.partition("=")[0] not in given:
         os.environ["XLA_FLAGS"] = f"{given} {_ROLLED_LOOPS}".strip()
+    sys.setswitchinterval(_SWITCH_SECONDS)
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # collecting them all at the exit takes half a second
     jax.config.update("jax_traceback_in_locations_limit", 0)  # they slow the lowering of programs
@@ -126,7 +132,8 @@ def main(arguments: list[str]) -> None:
     changed = {name for name in FLAGS if FLAGS[name].value != FLAGS[name].default}
     values = problem_flags.recorded(FLAGS)
     chosen = {name: values[name] for name in sorted(_ALWAYS_HASHED | (changed - skipped))}
-    digest = hashlib.sha256(json.dumps(chosen).encode()).hexdigest()[:8]
+    hashed = chosen | {name: chosen[name] or unset for name, unset in _HASHED_IF_UNSET.items()}
+    digest = hashlib.sha256(json.dumps(hashed).encode()).hexdigest()[:8]
     out = Path(FLAGS.out or f"results/sweep-{digest}")
     _tune_process()
     # One process does better with threads, which never wait for each other as devices do.

@@ -1,21 +1,29 @@
 """The methods of a sweep: the package's own by name, and a user's as functions."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
+from jax import Array
 
 from smodjax import optimizers, steps
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
+from smodjax.adaptive import adaptive
+from smodjax.jacobians import NO_DERIVATIVE
+from smodjax.objective import Composite
 from smodjax.problems import Problem
 from smodjax.solvers import Solver
+from smodjax.sweeps.decay import MakeSchedule
 from smodjax.sweeps.grid import NESTEROV, Grid
-from smodjax.sweeps.paths import MakeOptimizer, Setting, Variant
+from smodjax.variance_reduction import variance_reduced
 
+MakeOptimizer = Callable[..., optax.GradientTransformation]
 Method = str | MakeOptimizer
 
 METHODS: dict[str, MakeOptimizer] = {
@@ -24,6 +32,7 @@ METHODS: dict[str, MakeOptimizer] = {
     "spp": optimizers.prox_point,
     "truncated": optimizers.truncated,
 }
+NAMES = (*METHODS, "spl_adaptive", "sgd_vr", "spl_vr", "spp_vr")
 _STEPS: dict[str, Callable[..., steps.Step]] = {
     "sgd": steps.linear_step,
     "spl": steps.prox_linear_step,
@@ -32,15 +41,68 @@ _STEPS: dict[str, Callable[..., steps.Step]] = {
 }
 
 
+class Setting(NamedTuple):
+    """The numbers that differ between the runs of one compiled program."""
+
+    learning_rate: Array
+    momentum: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Variant:
+    """What a program's runs make of their `Setting`.
+
+    Attributes:
+      momentum: False for none, True for Polyak's, or "nesterov".
+      schedule: from the learning rate and the budget to a schedule, or None for a constant rate.
+      budget: the most steps of a run. It is 0 without a schedule, so that budgets share programs.
+    """
+
+    momentum: bool | str = False
+    schedule: MakeSchedule | None = None
+    budget: int = 0
+
+    def learning_rate(self, setting: Setting) -> optax.ScalarOrSchedule:
+        rate = setting.learning_rate
+        return rate if self.schedule is None else self.schedule(rate, self.budget)
+
+    def optimizer(self, make: MakeOptimizer, setting: Setting) -> Any:
+        momentum = setting.momentum if self.momentum is True else self.momentum
+        options = {"momentum": momentum} if self.momentum else {}
+        return optax.with_extra_args_support(make(self.learning_rate(setting), **options))
+
+
+def update(
+    optimizer: Any, objective: Composite, params: Tree, state: Tree, batch: Tree, indices: Array
+) -> Any:
+    """A user's optimizer's update, with all that those of optax and of this package may ask for."""
+    value = objective(params, batch).astype(trees.working_dtype(params))
+    try:
+        grad = jax.grad(objective)(params, batch)
+    except NO_DERIVATIVE:  # a `while_loop` has only forward derivatives
+        grad = jax.jacfwd(objective)(params, batch)
+    extras = {"batch": batch, "indices": indices, "grad": grad, "value": value}
+    return optimizer.update(grad, state, params, **extras)
+
+
 def has_subproblem(method: Method) -> bool:
-    return isinstance(method, str) and method != "sgd"
+    return isinstance(method, str) and not method.startswith("sgd")
 
 
-def optimizer(method: Method, problem: Problem, solver: Solver | None) -> MakeOptimizer:
+def optimizer(method: Method, problem: Problem, solver: Solver | None, data: Tree) -> MakeOptimizer:
+    """The function from a learning rate to the optimizer. `data` is the problem's, maybe traced."""
     if callable(method):
         return method
+    model, _, wrapper = method.partition("_")
+    make, objective = METHODS[model], problem.objective
     options = {"regularizer": problem.regularizer, **_solver_option(method, solver)}
-    return functools.partial(METHODS[method], problem.objective, **options)
+    if wrapper == "vr":
+        return functools.partial(variance_reduced, make, objective, data, **options)
+    if wrapper == "adaptive":
+        return lambda cap, **more: adaptive(
+            make, objective, max_learning_rate=cap, **options, **more
+        )
+    return functools.partial(make, objective, **options)
 
 
 def step(method: str, solver: Solver | None) -> steps.Method:
@@ -54,7 +116,7 @@ def _solver_option(method: str, solver: Solver | None) -> dict[str, Any]:
 def check(name: str, method: Method, grid: Grid, params: Tree, data: Tree) -> None:
     """Refuses now the method or momentum that would fail when its turn comes."""
     if not callable(method):
-        checks.one_of("method", method, METHODS)
+        checks.one_of("method", method, NAMES)
         return
     if any(grid.momentums) and not _takes_momentum(method):
         raise ValueError(f"The method {name} takes no momentum=, so momentums must be 0.")
@@ -62,7 +124,13 @@ def check(name: str, method: Method, grid: Grid, params: Tree, data: Tree) -> No
         one = jnp.ones((), trees.working_dtype(params))
         try:
             made = Variant(NESTEROV).optimizer(method, Setting(one, one))
-            extras = {"batch": trees.take(data, slice(1)), "grad": params, "value": one}
+            first = jnp.zeros(1, jnp.int32)
+            extras = {
+                "batch": trees.take(data, first),
+                "indices": first,
+                "grad": params,
+                "value": one,
+            }
             jax.eval_shape(lambda x: made.update(x, made.init(x), x, **extras), params)
         except (TypeError, ValueError) as error:
             raise ValueError(

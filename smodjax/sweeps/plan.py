@@ -1,28 +1,29 @@
-"""The arguments of a sweep, checked, with what follows from them: starts, target and engines."""
+"""The arguments of a sweep, checked, with what follows from them: starts, target and lanes."""
 
+import contextlib
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Mapping
 
 import jax
 import numpy as np
 
 from smodjax import steps
+from smodjax._compile import programs
 from smodjax._support import checks, memory, trees
 from smodjax._support.trees import Tree
 from smodjax.objective import full_value
 from smodjax.problems import Problem
 from smodjax.solvers import Solver
-from smodjax.sweeps import devices, methods
-from smodjax.sweeps.assembly import Assembly
+from smodjax.sweeps import methods
 from smodjax.sweeps.decay import MakeSchedule
-from smodjax.sweeps.engine import Engine
-from smodjax.sweeps.grid import Grid, kind_of
-from smodjax.sweeps.methods import METHODS as METHODS
-from smodjax.sweeps.methods import Method, has_subproblem
-from smodjax.sweeps.paths import Variant
-from smodjax.sweeps.recorder import Metric, Recorder
+from smodjax.sweeps.engine import devices, threads
+from smodjax.sweeps.engine.lanes import Lanes
+from smodjax.sweeps.engine.path_choice import PathChoice
+from smodjax.sweeps.grid import Cell, Grid, kind_of
+from smodjax.sweeps.methods import Method, Variant, has_subproblem
+from smodjax.sweeps.recorder import Finished, Metric, Recorder
 
 STARTS = ("random", "near_truth")
 _WORKER_BYTES = 2**29  # at most, for the copies of a worker's lanes
@@ -57,19 +58,26 @@ class Plan:
         if self.asked_target is not None:
             rule = "finite, or -inf for none"
             checks.require("The target", self.asked_target, lambda x: x < np.inf, rule)
-        checks.finite("The start", self.start_for(0))
+        start = self.start_for(0)
+        checks.finite("The start", start)
+        size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(problem.data))
+        memory.require("The sweep's copy of the data", size * self.dtype.itemsize / 8)
+        data = devices.replicate(problem.data, self.dtype)
+        # All that is traced sees this one, whose parameters and data are in the sweep's dtype.
+        self.cast = dataclasses.replace(problem, data=devices.local(data), params=start)
         for name, method in self.methods.items():
-            methods.check(name, method, self.grid, self.start_for(0), problem.data)
+            methods.check(name, method, self.grid, start, self.cast.data)
             variant = self.variant(name, self.grid.batch_sizes[0], False)
             methods.check_schedule(name, variant, self.dtype)
         self._check_memory()
-        self.recorder = Recorder(problem, self.local_data, self.metrics, self.start_for(0))
+        self.recorder = Recorder(self.cast, self.metrics)
+        self._paths = PathChoice(
+            self.cast, self.grid, data, self._residuals, self.solver, self.vectorize
+        )
 
     def _check_memory(self) -> None:
-        problem = self.problem
-        size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(problem.data))
-        memory.require("The sweep's copy of the data", size * self.dtype.itemsize / 8)
-        shape = jax.eval_shape(problem.objective.residuals, self.start_for(0), problem.data).shape
+        problem = self.cast
+        shape = jax.eval_shape(problem.objective.residuals, problem.params, problem.data).shape
         m, self._residuals = max(self.grid.batch_sizes), shape[1]
         d = trees.size(problem.params)
         self._step_bytes = self.dtype.itemsize * (problem.samples * shape[1] + m * d)
@@ -120,45 +128,27 @@ class Plan:
         fitting = int(memory.available() // (2 * self._step_bytes + _WORKER_BYTES))
         return max(1, min(devices.cores() // jax.device_count(), fitting))
 
-    def engine(self, name: str, batch_size: int, momentum: bool | str) -> Engine:
-        """The engine for this method and batch size, for the runs with this kind of momentum."""
+    def run(self, cells: list[Cell]) -> Generator[Finished, None, None]:
+        """Yields runs and their traces as they finish."""
+        with contextlib.closing(threads.run(self.lanes, cells, self.workers)) as reports:
+            yield from self.recorder.finished(reports, self.dtype.type(self.target))
+
+    def lanes(self, name: str, batch_size: int, momentum: bool | str) -> Lanes:
+        """Those for this method and batch size, for the runs with this kind of momentum."""
         grid, variant = self.grid, self.variant(name, batch_size, momentum)
-        program, shared = self._assembly.program(self.methods[name], batch_size, variant)
+        program, shared = self._paths.program(self.methods[name], batch_size, variant)
         momentums = sum(kind_of(value) == momentum for value in grid.momentums)
         runs = -(-momentums * len(grid.alphas) * grid.seeds // self.workers)
-        return Engine(program, grid, shared, self.start_for, self.target, self.dtype, runs)
+        return Lanes(program, grid, shared, self.start_for, self.target, self.dtype, runs)
 
     def variant(self, name: str, batch_size: int, momentum: bool | str) -> Variant:
         schedule = self.schedules.get(name)
         return Variant(momentum, schedule, self.grid.budget(batch_size) if schedule else 0)
 
-    @functools.cached_property
-    def _assembly(self) -> Assembly:
-        return Assembly(
-            self.problem,
-            self.grid,
-            self._data,
-            self.start_for(0),
-            self._residuals,
-            self.solver,
-            self.target > -np.inf,
-            self.vectorize,
-        )
-
-    @functools.cached_property
-    def _data(self) -> Tree:
-        return devices.replicate(self.problem.data, self.dtype)
-
-    @property
-    def local_data(self) -> Tree:
-        return jax.tree.map(lambda leaf: leaf.addressable_data(0), self._data)
-
     def value(self, params: Tree) -> float:
-        params = jax.tree.map(lambda leaf: np.asarray(leaf, self.dtype), params)
-        return float(self._jitted_value(params, self.local_data))
+        return float(self._value(trees.cast(params, self.dtype), self.cast.data))
 
     @functools.cached_property
-    def _jitted_value(self) -> Callable[[Tree, Tree], jax.Array]:
-        return jax.jit(
-            functools.partial(full_value, self.problem.objective, self.problem.regularizer)
-        )
+    def _value(self) -> Callable[[Tree, Tree], jax.Array]:
+        value = functools.partial(full_value, self.problem.objective, self.problem.regularizer)
+        return programs.compiled(value, self.cast.params, self.cast.data)

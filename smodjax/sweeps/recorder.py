@@ -1,7 +1,8 @@
-"""Turning the iterates that a run kept into the numbers of its trace."""
+"""Turning what the engine reports into runs, and the iterates that they kept into traces."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -9,13 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from smodjax._compile import programs
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.objective import full_value
 from smodjax.problems import Problem
 from smodjax.sweeps import traces
+from smodjax.sweeps.engine.lanes import Report
+from smodjax.sweeps.engine.program import Lane
+from smodjax.sweeps.grid import Cell
+from smodjax.sweeps.outcomes import Run
 
 Metric = Callable[[Tree], Any]
+Finished = tuple[list[Run], dict[tuple[Any, ...], traces.Trace]]
 
 _BLOCK_BYTES = 2**20  # of iterates per compiled call: enough to hide the cost of the call
 
@@ -27,16 +34,36 @@ class Recorder:
     is measured by itself, so its numbers do not depend on which others came with it.
     """
 
-    def __init__(
-        self, problem: Problem, data: Tree, metrics: Mapping[str, Metric], example: Tree
-    ) -> None:
-        self._problem, self._data, self._metrics = problem, data, dict(metrics)
+    def __init__(self, problem: Problem, metrics: Mapping[str, Metric]) -> None:
+        self._problem, self._metrics, example = problem, dict(metrics), problem.params
         for name, metric in metrics.items():
             _check(name, metric, example)
         self._traced = [name for name in metrics if _traceable(metrics[name], example)]
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(example))
         self._block = int(np.clip(_BLOCK_BYTES // size, 1, 256))
-        self._compiled = jax.jit(self._measure_block)
+
+    def finished(self, reports: Iterable[Report], target: float) -> Iterator[Finished]:
+        """The runs that ended in each report, with their traces if they have any."""
+        points: defaultdict[Cell, list[np.ndarray]] = defaultdict(list)
+        for report in reports:
+            runs = [self._outcome(cell, lane, target) for cell, lane in report.ended]
+            if report.recorded:
+                rows = self(report.steps, report.iterates)
+                for cell, row in zip(report.recorded, rows, strict=True):
+                    points[cell].append(row)
+            whole = {}
+            for run in runs if points else ():
+                whole[run[:5]] = trace = np.array(points.pop(Cell(*run[:5])))
+                trace[-1, 1] = run.objective  # the same but for rounding, and the one judged
+            yield runs, whole
+
+    def _outcome(self, cell: Cell, lane: Lane, target: float) -> Run:
+        _, steps, value, unconverged, _ = lane.progress
+        status = "reached" if value <= target else "exhausted"
+        if not np.isfinite(value):
+            status = "diverged"
+        distance = self._problem.distance_to_truth(lane.params)
+        return Run(*cell, int(steps), status, float(value), distance, int(unconverged))
 
     def __call__(self, steps: np.ndarray, iterates: Tree, lenient: bool = False) -> traces.Trace:
         """With `lenient`, a metric that refuses a point is NaN there."""
@@ -47,7 +74,7 @@ class Recorder:
         for first in range(0, len(steps), self._block):
             count = min(self._block, len(steps) - first)
             block = trees.take(iterates, first + np.minimum(np.arange(self._block), count - 1))
-            measured = np.asarray(self._compiled(self._data, block, count))
+            measured = np.asarray(self._compiled(self._problem.data, block, np.int32(count)))
             rows[first : first + count, compiled] = measured[:count]
         others = {name: f for name, f in self._metrics.items() if name not in self._traced}
         with np.errstate(all="ignore"):
@@ -58,6 +85,11 @@ class Recorder:
                     row[columns[name]] = _on_host(metric, params, lenient)
         return rows
 
+    @functools.cached_property
+    def _compiled(self) -> Callable[..., Array]:
+        block = jax.tree.map(lambda leaf: np.stack([leaf] * self._block), self._problem.params)
+        return programs.compiled(self._measure_block, self._problem.data, block, np.int32(0))
+
     def _measure_block(self, data: Tree, iterates: Tree, count: Array) -> Array:
         problem, dtype = self._problem, trees.working_dtype(iterates)
         value = functools.partial(full_value, problem.objective, problem.regularizer, data=data)
@@ -67,7 +99,9 @@ class Recorder:
             params = trees.take(iterates, i)
             return rows.at[i].set([jnp.asarray(f(params), dtype).reshape(()) for f in functions])
 
-        return lax.fori_loop(0, count, measure, jnp.zeros((self._block, len(functions)), dtype))
+        return lax.fori_loop(
+            jnp.int32(0), count, measure, jnp.zeros((self._block, len(functions)), dtype)
+        )
 
 
 def _check(name: str, metric: Metric, example: Tree) -> None:

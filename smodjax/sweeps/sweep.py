@@ -1,8 +1,10 @@
 """The `sweep` function."""
 
 import contextlib
+import dataclasses
 import functools
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,19 +13,23 @@ import jax
 import numpy as np
 import tqdm
 
-from smodjax._support import checks
+from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax._support.version import __version__
 from smodjax.problems import Problem
 from smodjax.solvers import Solver
-from smodjax.sweeps import decay, devices, fingerprint, identity, runner, storage, traces
+from smodjax.sweeps import decay, storage, traces
+from smodjax.sweeps.engine import devices
 from smodjax.sweeps.grid import Grid, Momentum
-from smodjax.sweeps.paths import MakeOptimizer
+from smodjax.sweeps.methods import MakeOptimizer
 from smodjax.sweeps.plan import Plan
 from smodjax.sweeps.recorder import Metric
 from smodjax.sweeps.results import Results, Run
+from smodjax.sweeps.storage import fingerprints
+from smodjax.sweeps.storage.config import functions_of, settings_of
 
 _DTYPES = ("float64", "float32")
+_CHEAP_CHECK = 2**16  # samples times parameters
 _ALPHAS = tuple(np.geomspace(0.1, 100, 10).tolist())
 
 
@@ -44,11 +50,11 @@ def sweep(
     start: str | Callable[[int], Tree] = "random",
     sampling: str = "shuffle",
     target: float | None = None,
-    check_every: int = 1,
+    check_every: int | None = None,
     record: int | None = None,
     metrics: Mapping[str, Metric] | None = None,
     solver: Solver | None = None,
-    dtype: Any = "float64",
+    dtype: Any = None,
     vectorize: bool | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
@@ -61,9 +67,10 @@ def sweep(
 
     Args:
       problem: the objective and its data.
-      methods: "sgd", "spl", "spp" and "truncated", or functions from a learning rate to an optax
-        optimizer. A mapping names them. A function gets `momentum=` where that is not 0, and its
-        optimizer gets the gradient as updates, with `batch=`, `grad=` and `value=`.
+      methods: "sgd", "spl", "spp", "truncated", "spl_adaptive", "sgd_vr", "spl_vr" and "spp_vr",
+        or functions from a learning rate to an optax optimizer. A mapping names them. A function
+        gets `momentum=` where that is not 0, and its optimizer gets the gradient as updates, with
+        `batch=`, `indices=`, `grad=` and `value=`. The rate of "spl_adaptive" is its cap.
       batch_sizes: the values of m.
       alphas: the values of alpha0. The learning rate is alpha0 / sqrt(epochs n / m).
       momentums: the values of Polyak's beta, and "nesterov" for the accelerated algorithm.
@@ -77,12 +84,14 @@ def sweep(
       sampling: "shuffle" for a new order each epoch, or "iid".
       target: a run ends when its objective is at most this. By default 1.5 times the truth's.
         With -inf, or with `record` and no truth, there is none.
-      check_every: the steps between checks of the objective.
+      check_every: the steps between checks of the objective. By default 1, but a large problem
+        with no target is checked once in an epoch of the largest batch size.
       record: the least number of points to keep over a run's budget, for `Results.traces`. The
         start and the run's last step are among them.
       metrics: by name, more functions of the parameters to measure at those points.
       solver: the solver of the built-in methods' subproblems.
-      dtype: "float64" or "float32", whatever JAX's global setting.
+      dtype: "float64" or "float32", whatever JAX's global setting. By default that of the sweep
+        in `out`, or else float64 on a CPU and float32 on an accelerator.
       vectorize: whether a device's runs move together under `vmap` or take turns. By default
         they take turns on a CPU only.
       out: a folder in which to save runs as they finish. The same call resumes from it.
@@ -95,7 +104,6 @@ def sweep(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a smodjax.Problem, got {type(problem).__name__}.")
-    checks.one_of("dtype", dtype if isinstance(dtype, str) else np.dtype(dtype).name, _DTYPES)
     if not isinstance(metrics, Mapping | None):
         raise TypeError(f"metrics must map names to functions of the parameters, got {metrics!r}.")
     named = [
@@ -112,7 +120,7 @@ def sweep(
         epochs=np.asarray(epochs).tolist(),
         samples=problem.samples,
         sampling=sampling,
-        check_every=np.asarray(check_every).tolist(),
+        check_every=1 if check_every is None else np.asarray(check_every).tolist(),
         record=np.asarray(record).tolist(),
         metrics=tuple(metrics or ()),
     )
@@ -120,9 +128,18 @@ def sweep(
         vectorize = jax.default_backend() != "cpu"
 
     with contextlib.ExitStack() as stack:
-        stack.enter_context(jax.enable_x64(np.dtype(dtype) == np.float64))
         stack.enter_context(jax.set_mesh(None))  # the runs are spread over a mesh of their own
+        stack.enter_context(jax.disable_jit(False))
         stack.enter_context(_advice_on_loss(out))
+        resumed = None if out is None or overwrite else Path(out)
+        before = devices.on_leader(lambda: storage.saved_settings(resumed) if resumed else {})
+        dtype = _dtype(dtype, before.get("dtype"), progress)
+        stack.enter_context(jax.enable_x64(dtype == np.float64))
+        if check_every is None and (
+            target == -np.inf or (target is None and problem.truth is None)
+        ):
+            every = before.get("check_every") or _steps_between_checks(problem, grid)
+            grid = dataclasses.replace(grid, check_every=every)
         plan = Plan(
             problem,
             grid,
@@ -130,14 +147,14 @@ def sweep(
             start,
             target,
             solver,
-            np.dtype(dtype),
+            dtype,
             vectorize,
             {name: schedule for name, _, schedule in named},
             dict(metrics or {}),
         )
         config: dict[str, Any] = {
             "format_version": storage.FORMAT_VERSION,
-            "settings": identity.settings(plan),
+            "settings": settings_of(plan),
             "versions": {"smodjax": __version__, "jax": jax.__version__},
             "notes": dict(notes or {}),
         }
@@ -145,9 +162,11 @@ def sweep(
             {k: v for k, v in config["settings"].items() if k not in storage.COMPUTED}
         )
         if out is not None or jax.process_count() > 1:
-            config["fingerprints"] = identity.fingerprints(plan)
+            config["fingerprints"] = functions_of(plan)
             leaders = devices.on_leader(lambda: config["fingerprints"])
-            devices.require_same(fingerprint.differing(leaders, config["fingerprints"], plan.dtype))
+            devices.require_same(
+                fingerprints.differing(leaders, config["fingerprints"], plan.dtype)
+            )
         done: dict[tuple[Any, ...], Run] = {}
         recorded: dict[tuple[Any, ...], traces.Trace] = {}
         folder = None if out is None else storage.Folder(Path(out))
@@ -163,7 +182,7 @@ def sweep(
         hidden = not (progress and devices.is_leader())
         bar = tqdm.tqdm(total=len(grid), initial=len(done), unit="run", disable=hidden)
         stack.enter_context(bar)
-        finishing = runner.run(plan, [cell for cell in grid if cell not in done])
+        finishing = plan.run([cell for cell in grid if cell not in done])
         for runs, new_traces in stack.enter_context(contextlib.closing(finishing)):
             done.update((run[:5], run) for run in runs)
             recorded.update(new_traces)
@@ -177,6 +196,29 @@ def sweep(
         if folder:
             devices.on_leader(lambda: folder.finish(results.runs))
     return results
+
+
+def _dtype(asked: Any, saved: str | None, verbose: bool) -> np.dtype:
+    backend = jax.default_backend()
+    chosen = (saved or _DTYPES[backend != "cpu"]) if asked is None else asked
+    name = chosen if isinstance(chosen, str) else np.dtype(chosen).name
+    checks.one_of("dtype", name, _DTYPES)
+    if name == "float64" and backend == "tpu":
+        other = "a new folder (--out) in float32" if saved == name else "float32 (--dtype=float32)"
+        raise ValueError(
+            "A TPU only emulates float64, and its compiler does not finish a sweep in it. Use "
+            f"{other}, or run on the CPU with JAX_PLATFORMS=cpu."
+        )
+    if asked is None and (verbose or name != "float64") and devices.is_leader():
+        why = "as the sweep in the folder does" if saved else f"the default on a {backend.upper()}"
+        print(f"Sweeping in {name}, {why}.", file=sys.stderr)
+    return np.dtype(name)
+
+
+def _steps_between_checks(problem: Problem, grid: Grid) -> int:
+    """With no target, a check only finds out that a run has diverged."""
+    cheap = problem.samples * trees.size(problem.params) <= _CHEAP_CHECK
+    return 1 if cheap else problem.samples // max(grid.batch_sizes)
 
 
 @contextlib.contextmanager

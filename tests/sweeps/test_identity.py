@@ -13,7 +13,7 @@ import pytest
 
 import smodjax as smod
 from smodjax.problems import phase_retrieval
-from smodjax.sweeps import runner
+from smodjax.sweeps.plan import Plan
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 BUILT_IN = phase_retrieval.generate(50, 6, 1, 0.1)
@@ -46,7 +46,7 @@ def open_folder(folder, **changes):
 
     options = {"problem": problem(), "methods": {"m": "spp"}, "target": 0.3, **GRID} | changes
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Admitted):
-        patch.setattr(runner, "run", admit)
+        patch.setattr(Plan, "run", admit)
         smod.sweep(out=folder, **options)
 
 
@@ -75,6 +75,11 @@ CHANGES = {
         from_zero(),
         from_zero(inner=lambda x, s: residual(1.0001 * x, s)),
         "the loss",
+    ),
+    "derivative": (
+        {},
+        {"problem": problem(lambda x, s: residual(x / 2 + jax.lax.stop_gradient(x / 2), s))},
+        "the derivative of the loss",
     ),
     "outer": ({}, {"problem": problem(outer=smod.losses.huber(0.6))}, "the loss"),
     "regularizer": (
@@ -148,12 +153,33 @@ def test_an_unfinished_folder_of_format_1_resumes_and_is_then_protected(tmp_path
         smod.sweep(own, methods=methods | {"adam": optax.nadam}, **options)
 
 
+def test_an_unfinished_folder_of_format_2_resumes_and_then_knows_its_derivative(tmp_path):
+    """The fixture was written by release 0.2.0, whose last two runs are the expected ones."""
+    shutil.copytree(FIXTURES / "sweep_v2_unfinished", tmp_path, dirs_exist_ok=True)
+    kept = smod.load_results(tmp_path)
+    results = smod.sweep(
+        BUILT_IN,
+        methods={"adam": optax.adam, "spp": "spp"},
+        schedules=["cosine"],
+        record=2,
+        metrics={"size": jnp.linalg.norm},
+        start=lambda seed: np.full(6, 1.0 + seed),
+        out=tmp_path,
+        **GRID | {"alphas": [0.5]},
+    )
+    assert results.runs[:-2] == kept.runs and len(kept.runs) == 6
+    assert results.traces[: len(kept.traces)].tolist() == kept.traces.tolist()
+    assert results.runs[-2][5:8] == (77, "reached", pytest.approx(0.5275908246408689))
+    assert results.runs[-1][5:8] == (144, "exhausted", pytest.approx(0.5754585089147075))
+    assert "the derivative of the loss" in smod.load_results(tmp_path).config["fingerprints"]
+
+
 def test_a_cut_or_resaved_file_resumes_with_only_the_missing_runs(tmp_path, monkeypatch):
     shutil.copy(FIXTURES / "sweep_v1" / "config.json", tmp_path)
     text = (FIXTURES / "sweep_v1" / "runs.csv").read_text().replace(",0.0,", ",0,")
     (tmp_path / "runs.partial.csv").write_text(text[:-30], "utf-8-sig")
-    run, asked = runner.run, []
-    monkeypatch.setattr(runner, "run", lambda plan, cells: asked.extend(cells) or run(plan, cells))
+    run, asked = Plan.run, []
+    monkeypatch.setattr(Plan, "run", lambda plan, cells: asked.extend(cells) or run(plan, cells))
     with pytest.warns(UserWarning, match="cut short"):
         results = smod.sweep(BUILT_IN, methods=["spl"], out=tmp_path, **GRID | {"seeds": 3})
     expected = smod.load_results(FIXTURES / "sweep_v1").runs

@@ -11,7 +11,8 @@ import pytest
 
 import smodjax as smod
 from smodjax._support.sampling import sample_indices
-from smodjax.sweeps import gram_path, methods, plan, program
+from smodjax.sweeps import methods, plan
+from smodjax.sweeps.engine import devices, gram_path
 from smodjax.sweeps.grid import Cell, Grid
 
 RNG, (N, D) = np.random.default_rng(0), (24, 20)
@@ -64,7 +65,7 @@ CASES = [
 def plain_loop(problem, method, m):
     """The objective after each step of the public optimizer."""
     objective, rate = problem.objective, 3 / np.sqrt(EPOCHS * N / m)
-    optimizer = optax.with_extra_args_support(methods.optimizer(method, problem, None)(rate))
+    optimizer = optax.with_extra_args_support(methods.optimizer(method, problem, None, DATA)(rate))
 
     def step(carry, rows):
         (x, state), batch = carry, jax.tree.map(lambda array: jnp.asarray(array)[rows], DATA)
@@ -87,9 +88,9 @@ def test_the_path_and_the_exact_step_at_the_target(problem, method, m, gram, ker
     target = values[: 2 * len(values) // 3].min() * (1 + 1e-6)
     grid = Grid(("m",), (m,), (0.0,), (3.0,), 1, EPOCHS, N, "shuffle", 1)
     made = plan.Plan(problem, grid, {"m": method}, "random", target, None, np.dtype("f8"), False)
-    engine = made.engine("m", m, False)
+    engine = made.lanes("m", m, False)
     assert isinstance(engine.program.path, gram_path.GramPath) == gram
-    text = program.jitted(engine.program).lower(*engine.arguments(1)).as_text()
+    text = jax.jit(engine.program.sharded(devices.mesh())).lower(*engine.arguments(1)).as_text()
     kernels = text.count("xla_cpu_small_call")  # unless one holds all, sampling has its own
     assert kernels == (2 if kernel and not gram else 1)
 

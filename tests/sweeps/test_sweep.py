@@ -9,7 +9,9 @@ import pytest
 import smodjax as smod
 from smodjax._support.sampling import sample_indices
 from smodjax.problems import blind_deconvolution, phase_retrieval, regression
-from smodjax.sweeps import engine, gram_path, plan, program, shuffles
+from smodjax.sweeps import methods as own_methods
+from smodjax.sweeps import plan
+from smodjax.sweeps.engine import devices, gram_path, lanes, program, shuffles
 from smodjax.sweeps.grid import Grid
 
 PROBLEM = phase_retrieval.generate(50, 6, 1, 0.1)
@@ -38,7 +40,7 @@ def loop(problem, run, sampling, check_every, target):
     """The run as a plain Python loop over the public optimizer."""
     n, m = problem.samples, run.batch_size
     rate = run.alpha0 / np.sqrt(12 * n / m)
-    optimizer = plan.METHODS[run.method](problem.objective, rate, momentum=run.momentum)
+    optimizer = own_methods.METHODS[run.method](problem.objective, rate, momentum=run.momentum)
     x, value = problem.random_params(run.seed), jax.jit(problem.objective.__call__)
     state, budget = optimizer.init(x), 12 * (n // m)
     orders = jax.vmap(lambda e: sample_indices(sampling, run.seed, e, np.arange(n // m * m), n))
@@ -63,7 +65,7 @@ def loop(problem, run, sampling, check_every, target):
 )
 def test_runs_equal_a_plain_loop(monkeypatch, method, m, momentum, sampling, check_every, general):
     monkeypatch.setattr(gram_path, "suits", lambda *_: not general)
-    monkeypatch.setattr(engine, "_SECONDS_PER_CALL", 1e-9)  # pause after every chunk
+    monkeypatch.setattr(lanes, "_SECONDS_PER_CALL", 1e-9)  # pause after every chunk
     options = {"sampling": sampling, "check_every": check_every}
     results = sweep(
         methods=[method],
@@ -97,9 +99,9 @@ def test_fast_path_equals_general_path(monkeypatch, module, m):
 def test_vector_lanes_and_repacking_change_nothing(monkeypatch, general):
     expected = sweep(seeds=8)
     monkeypatch.setattr(gram_path, "suits", lambda *_: not general)
-    monkeypatch.setattr(engine, "_NARROWEST", 1)
-    monkeypatch.setattr(engine, "_SECONDS_PER_CALL", 1e-9)
-    monkeypatch.setattr(engine, "_LANE_MEMORY", 30_000)
+    monkeypatch.setattr(lanes, "_NARROWEST", 1)
+    monkeypatch.setattr(lanes, "_SECONDS_PER_CALL", 1e-9)
+    monkeypatch.setattr(lanes, "_LANE_MEMORY", 30_000)
     assert_same(sweep(seeds=8, vectorize=True), expected)
 
 
@@ -186,8 +188,10 @@ def test_lowers_for_accelerators(monkeypatch, method, general):
         planned = plan.Plan(
             PROBLEM, grid, {method: method}, "random", None, None, np.dtype("f4"), True
         )
-        made = planned.engine(method, 4, True)
-        exported = jax.export.export(program.jitted(made.program), platforms=["tpu", "cuda"])
+        made = planned.lanes(method, 4, True)
+        exported = jax.export.export(
+            jax.jit(made.program.sharded(devices.mesh())), platforms=["tpu", "cuda"]
+        )
         text = exported(*made.arguments(2)).mlir_module()
     assert "stablehlo.while" in text and "callback" not in text and "xla_cpu" not in text
 

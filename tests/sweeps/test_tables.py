@@ -11,7 +11,7 @@ import pandas
 import pytest
 
 import smodjax as smod
-from smodjax.sweeps import tables
+from smodjax.sweeps.storage import tables
 
 FIXTURE = Path(__file__).parent.parent / "fixtures" / "sweep_v1"
 TEXT, EXPECTED = (FIXTURE / "runs.csv").read_text(), smod.load_results(FIXTURE).runs

@@ -11,7 +11,8 @@ import scipy.linalg
 import smodjax as smod
 from smodjax._support.sampling import sample_indices
 from smodjax.problems import phase_retrieval
-from smodjax.sweeps import engine, gram_path, plan
+from smodjax.sweeps.engine import gram_path, lanes
+from smodjax.sweeps.methods import METHODS
 
 PROBLEM = phase_retrieval.generate(50, 6, 1, 0.1)
 BLIND = dataclasses.replace(PROBLEM, truth=None)
@@ -50,7 +51,7 @@ def iterates(optimizer, seed):
     ],
 )
 def test_traces_equal_a_plain_loop(monkeypatch, method, momentum, schedule, factor, options):
-    monkeypatch.setattr(engine, "_KEPT_POINTS", 3)  # runs pause for want of room
+    monkeypatch.setattr(lanes, "_KEPT_POINTS", 3)  # runs pause for want of room
     grid = {"methods": [method], "momentums": [momentum], "schedules": [schedule], "alphas": [0.3]}
     results = sweep(record=20, metrics=METRICS, target=-np.inf, **grid, **options)
     table = pandas.DataFrame(results.traces)
@@ -58,7 +59,7 @@ def test_traces_equal_a_plain_loop(monkeypatch, method, momentum, schedule, fact
     assert list(table) == [*fixed.split(), *METRICS]
     assert set(table.method) == {f"{method}/{schedule}"} and set(table.momentum) == {momentum}
     rate = 0.3 / np.sqrt(12 * 50 / 4)
-    make = plan.METHODS[method]
+    make = METHODS[method]
     optimizer = make(PROBLEM.objective, lambda k: rate * factor(k), momentum=momentum)
     trace = table[table.seed == 1]
     assert list(trace.step) == [*range(0, BUDGET, 7), BUDGET]

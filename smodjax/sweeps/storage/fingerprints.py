@@ -8,7 +8,7 @@ is condensed to a few numbers that are compared up to rounding.
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,24 +16,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smodjax._compile import kernel
+from smodjax._compile import programs
 from smodjax._support import trees
 from smodjax._support.trees import Tree
+from smodjax.jacobians import NO_DERIVATIVE
 from smodjax.problems import Problem
-from smodjax.sweeps import general_path
-from smodjax.sweeps.paths import MakeOptimizer, Setting, Variant, pick
+from smodjax.sweeps.methods import MakeOptimizer, Setting, Variant, update
 
 # For each probe, a signed sum of what it returned and the size against which to compare that.
 Print = list[list[float | None]]
 
-LOSS = "the loss"
+LOSS, DERIVATIVE = "the loss", "the derivative of the loss"
 
 # Rounding differs between machines, and an inner solve may then end one iteration apart.
 _TOLERANCES = {"float64": 1e-7, "float32": 1e-3}
 _SCALES = (1.0, 10.0, 0.1, 0.001)  # a clip or a threshold may act only far out or close in
-_FARTHEST = (
-    100  # times the first points, for the loss alone: an optimizer's inner solve may fail there
-)
+# Times the first points, for the loss alone: an optimizer's inner solve may fail there.
+_FARTHEST = 100
 _OPTIMIZER_STEPS = 16  # enough for what happens every few steps, as in lookahead
 _TIMES = 16  # the step counts at which an optimizer is tried, for schedules of its own
 _SCHEDULE_POINTS = 4096
@@ -47,18 +46,6 @@ def of_arrays(tree: Tree) -> str:
         digest.update(f"{array.dtype}{array.shape}".encode())
         digest.update(array.reshape(-1).view(np.uint8).data)
     return digest.hexdigest()[:16]
-
-
-def of_program(function: Callable[..., Any], *args: Any) -> str:
-    """Within one process, the same for two functions only if they compile to the same."""
-    return of_trace(jax.make_jaxpr(lambda *args: function(*args))(*args))  # which is traced anew
-
-
-def of_trace(traced: Any) -> str:
-    constants = list(kernel.constants(traced))
-    keys = (jnp.issubdtype(jnp.result_type(x), jax.dtypes.prng_key) for x in constants)
-    arrays = [jax.random.key_data(x) if key else x for x, key in zip(constants, keys, strict=True)]
-    return of_arrays([np.frombuffer(str(traced).encode(), np.uint8), arrays])
 
 
 def differing(saved: Mapping[str, Print], found: Mapping[str, Print], dtype: Any) -> list[str]:
@@ -90,8 +77,9 @@ def _pattern(size: int, phase: int) -> np.ndarray:
     return math.sqrt(12) * ((np.frombuffer(stream, "<u2") + 0.5) / 2**16 - 0.5)
 
 
-def points(problem: Problem, start: Tree) -> list[Tree]:
+def points(problem: Problem) -> list[Tree]:
     """Parameters at which to try functions: the start, and others around zero and the truth."""
+    start = problem.params
     leaves, structure = jax.tree.flatten(start)
     found = [start]
     for centre in (jax.tree.map(np.zeros_like, start), problem.truth):
@@ -105,10 +93,9 @@ def points(problem: Problem, start: Tree) -> list[Tree]:
     return found
 
 
-def of_loss(problem: Problem, data: Tree, at: Sequence[Tree]) -> Print:
+def of_loss(problem: Problem, at: Sequence[Tree]) -> Print:
     """The residuals count too: the methods tell inner from outer, even if the value does not."""
 
-    @jax.jit
     def probe(params: Tree, data: Tree) -> list[Tree]:
         residuals = problem.objective.residuals(params, data)
         found = [residuals, problem.objective.outer(residuals)]
@@ -117,21 +104,40 @@ def of_loss(problem: Problem, data: Tree, at: Sequence[Tree]) -> Print:
         return found
 
     far = [trees.scale(_FARTHEST, params) for params in at[:3]]
-    return [pair for params in (*at, *far) for pair in condense(probe(params, data))]
+    compiled = programs.compiled(probe, at[0], problem.data)
+    return [pair for params in (*at, *far) for pair in condense(compiled(params, problem.data))]
 
 
-def of_closed_form(problem: Problem, data: Tree, at: Sequence[Tree]) -> Print:
+def of_derivative(problem: Problem, at: Sequence[Tree]) -> Print:
+    """A custom rule or a `stop_gradient` changes the steps, and no value of the loss."""
+
+    def probe(params: Tree, data: Tree) -> Tree:
+        def residuals(params: Tree) -> Array:
+            return problem.objective.residuals(params, data)
+
+        found = residuals(params)
+        weights = _pattern(found.size, 1).reshape(found.shape).astype(found.dtype)
+        try:
+            return [jax.vjp(residuals, params)[1](weights)]
+        except NO_DERIVATIVE:  # a `while_loop` has only forward derivatives
+            return [jax.jvp(residuals, (params,), (trees.cast_like(at[1], params),))[1]]
+
+    compiled = programs.compiled(probe, at[0], problem.data)
+    return [pair for params in at for pair in condense(compiled(params, problem.data))]
+
+
+def of_closed_form(problem: Problem, at: Sequence[Tree]) -> Print:
     """The proximal point step on the first samples, from short steps to long ones."""
     inner, outer = problem.objective.linked, problem.objective.outer
     assert inner is not None
 
-    @jax.jit
     def probe(params: Tree, rate: Array, data: Tree) -> Tree:
         batch = trees.take(data, slice(_PROX_SAMPLES))
         return jax.vmap(lambda sample: inner.prox_move(params, sample, rate, outer))(batch)
 
     rates = np.array(_SCALES, trees.working_dtype(at[0]))
-    return [condense([[probe(params, rate, data) for params in at]])[0] for rate in rates]
+    compiled = programs.compiled(probe, at[0], rates[0], problem.data)
+    return condense([[compiled(params, rate, problem.data) for params in at] for rate in rates])
 
 
 def of_name(name: str) -> Print:
@@ -148,12 +154,11 @@ def of_schedule(variant: Variant, dtype: Any) -> Print:
         return jax.vmap(lambda count: jnp.asarray(schedule(count), dtype))(counts)
 
     counts = np.unique(np.linspace(0, variant.budget - 1, _SCHEDULE_POINTS).astype(np.int32))
-    return condense([jax.jit(rates)(counts)])
+    return condense([programs.compiled(rates, counts)(counts)])
 
 
 def of_optimizer(
     problem: Problem,
-    data: Tree,
     at: Sequence[Tree],
     make: MakeOptimizer,
     variant: Variant,
@@ -173,12 +178,11 @@ def of_optimizer(
             counts = not leaf.ndim and jnp.issubdtype(leaf.dtype, jnp.signedinteger)
             return jnp.where(leaf >= _OPTIMIZER_STEPS - 1, leaf + jump, leaf) if counts else leaf
 
-        optimizer, batch = variant.optimizer(make, setting), pick(data, indices)
+        optimizer, batch = variant.optimizer(make, setting), trees.take(data, indices)
         moved = jax.tree.map(later, state)
-        updates, moved = general_path.update(optimizer, problem.objective, params, moved, batch)
+        updates, moved = update(optimizer, problem.objective, params, moved, batch, indices)
         return jax.tree.map(lambda x, like: x.astype(like.dtype), moved, state), updates
 
-    @jax.jit
     def probe(setting: Setting, data: Tree, given: Tree) -> Tree:
         state = variant.optimizer(make, setting).init(trees.take(given[0], 0))
         state = jax.tree.map(jnp.asarray, state)
@@ -188,5 +192,7 @@ def of_optimizer(
     params = jax.tree.map(lambda *x: np.stack(x), *(at[i % len(at)] for i in range(count)))
     indices = np.arange(count * batch_size, dtype=np.int32).reshape(count, -1) % problem.samples
     jumps = np.array([0] * _OPTIMIZER_STEPS + [max(budget - count, 0) // _TIMES] * _TIMES, np.int32)
-    found = [jax.device_get(probe(setting, data, (params, indices, jumps))) for setting in settings]
+    given = problem.data, (params, indices, jumps)
+    compiled = programs.compiled(probe, settings[0], *given)
+    found = [jax.device_get(compiled(setting, *given)) for setting in settings]
     return condense([trees.take(updates, i) for updates in found for i in range(count)])

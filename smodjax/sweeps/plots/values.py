@@ -10,9 +10,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from smodjax._support import figures
-from smodjax.sweeps import _marks
 from smodjax.sweeps.grid import Momentum
 from smodjax.sweeps.outcomes import Outcomes
+from smodjax.sweeps.plots import marks
 
 _LABELS = {"distance": "distance to the truth"}
 # A run that ends this many times above its start has blown up, and must not flatten the others.
@@ -58,9 +58,9 @@ def draw_curves(ax: Any, results: Outcomes, batch_size: int, column: str = "obje
     histories = [results.history(*key, column=column) for key in keys]
     limits = _frame(ax, results, column, [values for _, values in histories])
     for number, (key, (steps, values)) in enumerate(zip(keys, histories, strict=True)):
-        look, epochs = _marks.style(results, key[0], key[2]), steps / per_epoch
+        look, epochs = marks.style(results, key[0], key[2]), steps / per_epoch
         look["label"] += f", α₀ = {results.best_alpha(*key):.3g}"
-        spread = _marks.percentiles(values)
+        spread = marks.percentiles(values)
         low, median, high = np.clip(spread, *limits)
         lost = spread[1] > limits[1]
         # Each line has its markers at other places, in case the lines coincide.
@@ -84,12 +84,12 @@ def draw_final(ax: Any, results: Outcomes, batch_size: int, column: str = "objec
     finals = [results.finals(*key, column=column) for key in keys]
     low, high = _frame(ax, results, column, finals)
     for key, values in zip(keys, finals, strict=True):
-        median, look = _marks.percentiles(values)[1], _marks.style(results, key[0], key[2])
+        median, look = marks.percentiles(values)[1], marks.style(results, key[0], key[2])
         shown = np.clip(median, low, high), np.clip(values, low, high)
         curve, joined = results.curves[key], column not in results.metrics  # where high may be good
-        missed = _marks.missed(curve) if results.has_target else None
-        lines.append(_marks.Line(curve.alphas, *shown, values > high, look, missed, joined))
-    _marks.draw_by_step(ax, lines, "blew up", high)
+        missed = marks.missed(curve) if results.has_target else None
+        lines.append(marks.Line(curve.alphas, *shown, values > high, look, missed, joined))
+    marks.draw_by_step(ax, lines, "blew up", high)
     ax.set_ylabel(f"final {ax.get_ylabel()}")
 
 

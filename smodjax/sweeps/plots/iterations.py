@@ -1,29 +1,16 @@
-"""Figures of a sweep. Bands span the 10th to the 90th percentile of the seeds."""
+"""Figures of the iterations to the target. Bands span the seeds' 10th to 90th percentile."""
 
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from smodjax._support import figures
-from smodjax.sweeps import _marks, _value_plots
-from smodjax.sweeps._marks import Line
-from smodjax.sweeps._value_plots import draw_curves, draw_final
 from smodjax.sweeps.grid import Momentum
 from smodjax.sweeps.outcomes import Outcomes
-
-__all__ = [
-    "draw_curves",
-    "draw_final",
-    "draw_iterations",
-    "draw_progress",
-    "draw_speedup",
-    "draw_speedup_by_step",
-    "save_sweep_figures",
-    "sweep_figures",
-]
+from smodjax.sweeps.plots import marks
+from smodjax.sweeps.plots.marks import Line
 
 
 def draw_iterations(
@@ -41,15 +28,15 @@ def draw_iterations(
     for (method, m, momentum), curve in results.curves.items():
         if m == batch_size and momentum in shown:
             counts = np.maximum(curve.iterations, 1) / unit
-            look = _marks.style(results, method, momentum)
+            look = marks.style(results, method, momentum)
             lines.append(
-                Line(curve.alphas, np.nanmean(counts, 1), counts, _marks.missed(curve), look)
+                Line(curve.alphas, np.nanmean(counts, 1), counts, marks.missed(curve), look)
             )
     budget = results.settings["epochs"] * per_epoch / unit
     ax.set(yscale="log", ylabel=f"{'epochs' if in_epochs else 'iterations'} to the target")
     ax.update_datalim([(1, budget), (1, budget / 2)], updatex=False)
     ax.axhline(budget, label="budget", **figures.GUIDE)
-    _marks.draw_by_step(ax, lines, _marks.MISSED, budget)
+    marks.draw_by_step(ax, lines, marks.MISSED, budget)
 
 
 def draw_speedup(ax: Any, results: Outcomes) -> None:
@@ -59,20 +46,18 @@ def draw_speedup(ax: Any, results: Outcomes) -> None:
         curves = {
             m: results.curves[k] for m in sizes if (k := (method, m, momentum)) in results.curves
         }
-        base, look = curves.get(sizes[0]), _marks.style(results, method, momentum)
+        base, look = curves.get(sizes[0]), marks.style(results, method, momentum)
         if base is None or not base.reached.any():
             look["label"] += f": no run with m = {sizes[0]} reached the target"
             ax.plot([], [], **look)
             continue
         best = np.maximum([curve.iterations[curve.best] for curve in curves.values()], 1)
-        missed = np.array([_marks.missed(curve)[curve.best] for curve in curves.values()])
+        missed = np.array([marks.missed(curve)[curve.best] for curve in curves.values()])
         time = np.nanmean(best[0])
         lines.append(Line(list(curves), time / np.nanmean(best, 1), time / best, missed, look))
     ax.set(xscale="log", yscale="log", xlabel="batch size m", ylabel=f"speedup over m = {sizes[0]}")
     ax.plot(sizes, np.divide(sizes, sizes[0]), label="linear", **figures.GUIDE)
-    _marks.draw(
-        ax, lines, _marks.MISSED, min([1, *(line.centre.min() for line in lines)]) / 2, False
-    )
+    marks.draw(ax, lines, marks.MISSED, min([1, *(line.centre.min() for line in lines)]) / 2, False)
     ax.set_xticks(sizes, map(str, sizes))
     ax.set_xticks([], minor=True)
     if min(np.diff(np.log(sizes)), default=1) < np.log(sizes[-1] / sizes[0]) / 10:
@@ -85,12 +70,12 @@ def draw_speedup_by_step(ax: Any, results: Outcomes, batch_size: int) -> None:
     for (method, m, momentum), curve in results.curves.items():
         if m == batch_size:
             base = results.curves[method, smallest, momentum].mean.min()
-            counts, look = np.maximum(curve.iterations, 1), _marks.style(results, method, momentum)
+            counts, look = np.maximum(curve.iterations, 1), marks.style(results, method, momentum)
             # A run that failed has no speedup, however small its budget of iterations.
             mean, each = base / np.nanmean(counts, 1), curve.reached * base / counts
-            lines.append(Line(curve.alphas, mean, each, _marks.missed(curve), look))
+            lines.append(Line(curve.alphas, mean, each, marks.missed(curve), look))
     ax.set_ylabel(f"speedup over the best m = {smallest}")
-    _marks.draw_by_step(ax, lines, _marks.MISSED, 0, upward=False)
+    marks.draw_by_step(ax, lines, marks.MISSED, 0, upward=False)
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= ax.get_ylim()[1]])
 
 
@@ -99,7 +84,7 @@ def draw_progress(ax: Any, results: Outcomes, batch_size: int) -> None:
     per_epoch, budget = results.settings["samples"] // batch_size, results.settings["epochs"]
     for (method, m, momentum), curve in results.curves.items():
         if m == batch_size:
-            look, best = _marks.style(results, method, momentum), curve.best
+            look, best = marks.style(results, method, momentum), curve.best
             times = np.sort(curve.iterations[best, curve.reached[best]]) / per_epoch
             shares = 100 * np.arange(len(times) + 1) / np.isfinite(curve.iterations[best]).sum()
             at = f", α₀ = {curve.alphas[best]:.3g}"
@@ -111,7 +96,7 @@ def draw_progress(ax: Any, results: Outcomes, batch_size: int) -> None:
     ax.set_xlim(0, min(budget, 1.25 * max(ends, default=0) or budget))
 
 
-def _iterations_figure(results: Outcomes) -> Figure:
+def iterations_figure(results: Outcomes) -> Figure:
     sizes = results.settings["batch_sizes"]
     figure, axes = figures.panels(len(sizes), columns=2 if len(sizes) == 4 else 3)
     for ax, m in zip(axes, sizes, strict=True):
@@ -121,7 +106,7 @@ def _iterations_figure(results: Outcomes) -> Figure:
     return figure
 
 
-def _speedup_figure(results: Outcomes) -> Figure:
+def speedup_figure(results: Outcomes) -> Figure:
     """With one batch size there is no speedup over another, so it compares the methods' speed."""
     (figure, (ax,)), (m, *others) = figures.panels(1, height=3.8), results.settings["batch_sizes"]
     if others:
@@ -131,30 +116,3 @@ def _speedup_figure(results: Outcomes) -> Figure:
         ax.set_title(f"m = {m}")
     figures.legend(figure)
     return figure
-
-
-def sweep_figures(results: Outcomes) -> dict[str, Figure]:
-    """The figures that a sweep's target and traces allow, by the names of their files."""
-    settings = results.settings
-    seeds = f"{settings['seeds']} seed{'s' * (settings['seeds'] > 1)}"
-    mean, median = (f"{centre} of {seeds}, 10-90% band" for centre in ("mean", "median"))
-    drawn = {}
-    if results.has_target:
-        drawn["iterations.png"] = _iterations_figure(results), mean
-        drawn["speedup.png"] = (
-            _speedup_figure(results),
-            mean if settings["batch_sizes"][1:] else seeds,
-        )
-    if len(results.traces):
-        drawn["curves.png"] = _value_plots.curves_figure(results), median
-    if len(results.traces) or not results.has_target:
-        drawn["final.png"] = _value_plots.final_figure(results), median
-    problem = figures.plain(settings["problem"].replace("_", " "))
-    for figure, how in drawn.values():
-        title = f"{problem}: {how}{'' if results.complete else ' (incomplete)'}"
-        figure.suptitle(title, fontsize=10.5, wrap=True)
-    return {name: figure for name, (figure, _) in drawn.items()}
-
-
-def save_sweep_figures(results: Outcomes, folder: Path) -> list[Path]:
-    return [figures.save(figure, folder / name) for name, figure in sweep_figures(results).items()]

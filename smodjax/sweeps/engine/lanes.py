@@ -5,7 +5,9 @@ out evenly over the devices. A run's result depends on none of this.
 """
 
 import dataclasses
+import functools
 import itertools
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
@@ -13,19 +15,24 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
+from smodjax._compile import programs, tracing
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.schedules import experiment_rate
-from smodjax.sweeps import devices, program_cache
+from smodjax.sweeps.engine import devices
+from smodjax.sweeps.engine.path import Limits, Progress
+from smodjax.sweeps.engine.program import Kept, Lane, Program, Shared
 from smodjax.sweeps.grid import Cell, Grid
-from smodjax.sweeps.paths import Limits, Progress, Setting
-from smodjax.sweeps.program import Kept, Lane, Program, Shared
+from smodjax.sweeps.methods import Setting
 
 _SECONDS_PER_CALL = 0.25  # how often results are saved and Ctrl-C is heard
 _LANE_MEMORY = 2**27  # bytes of lane state on one device
 _NARROWEST = 16
 # A lane's room for recorded iterates, which is emptied after every call and copied in every call.
 _KEPT_POINTS, _KEPT_BYTES = 32, 2**16
+_TRACING = (
+    threading.Lock()
+)  # tracing holds Python's lock anyway, and so the first program ends first
 
 
 class Report(NamedTuple):
@@ -45,7 +52,7 @@ class Report(NamedTuple):
 
 
 @dataclasses.dataclass(eq=False)
-class Engine:
+class Lanes:
     """Runs cells that share a method and a batch size.
 
     Attributes:
@@ -92,7 +99,12 @@ class Engine:
 
     def compile(self, width: int) -> Any:
         if width not in self._compiled:
-            self._compiled[width] = program_cache.compiled(self.program, self.arguments(width))
+            arguments, sharded = self.arguments(width), self.program.sharded(devices.mesh())
+            with _TRACING:
+                traced = devices.replicate_as_is(tracing.trace(sharded, *arguments, order=0))
+            arguments, options = (traced, *arguments), self.program.compiler_options
+            lowered = programs.jitted(programs.evaluate, arguments, options).lower(*arguments)
+            self._compiled[width] = functools.partial(lowered.compile(), traced)
         return self._compiled[width]
 
     def run(self, cells: Sequence[Cell]) -> Iterator[Report]:

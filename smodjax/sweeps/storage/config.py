@@ -10,13 +10,13 @@ import numpy as np
 from smodjax.objective import has_closed_prox
 from smodjax.schedules import experiment_rate
 from smodjax.solvers import active_set
-from smodjax.sweeps import fingerprint
 from smodjax.sweeps.grid import kind_of
-from smodjax.sweeps.paths import Setting
+from smodjax.sweeps.methods import Setting
 from smodjax.sweeps.plan import Plan
+from smodjax.sweeps.storage import fingerprints
 
 
-def settings(plan: Plan) -> dict[str, Any]:
+def settings_of(plan: Plan) -> dict[str, Any]:
     grid = dataclasses.asdict(plan.grid)
     solver = getattr(plan.solver, "__name__", repr(plan.solver))
     at_start = plan.value(plan.start_for(0))
@@ -27,7 +27,7 @@ def settings(plan: Plan) -> dict[str, Any]:
         )
     return {
         "problem": plan.problem.name,
-        "data_hash": fingerprint.of_arrays((plan.problem.data, plan.problem.truth)),
+        "data_hash": fingerprints.of_arrays((plan.problem.data, plan.problem.truth)),
         **{name: list(x) if isinstance(x, tuple) else x for name, x in grid.items()},
         "start": plan.start if isinstance(plan.start, str) else "custom",
         "solver": "default" if plan.solver in (None, active_set()) else solver,
@@ -37,40 +37,43 @@ def settings(plan: Plan) -> dict[str, Any]:
     }
 
 
-def fingerprints(plan: Plan) -> dict[str, fingerprint.Print]:
+def functions_of(plan: Plan) -> dict[str, fingerprints.Print]:
     """What the plan's functions compute, under the names that an error message gives them."""
-    problem, grid, data = plan.problem, plan.grid, plan.local_data
-    at = fingerprint.points(problem, plan.start_for(0))
-    found = {fingerprint.LOSS: fingerprint.of_loss(problem, data, at)}
+    problem, grid = plan.cast, plan.grid
+    at = fingerprints.points(problem)
+    found = {
+        fingerprints.LOSS: fingerprints.of_loss(problem, at),
+        fingerprints.DERIVATIVE: fingerprints.of_derivative(problem, at),
+    }
     if "spp" in plan.methods.values() and 1 in grid.batch_sizes:
         closed = has_closed_prox(problem.objective) and problem.regularizer is None
-        step = fingerprint.of_closed_form(problem, data, at) if closed else []
+        step = fingerprints.of_closed_form(problem, at) if closed else []
         found["the closed form of the proximal step"] = step
     if callable(plan.start):
-        found["the start"] = fingerprint.condense([*map(plan.start_for, range(grid.seeds))])
+        found["the start"] = fingerprints.condense([*map(plan.start_for, range(grid.seeds))])
     if problem.truth is not None:
-        found["the distance"] = fingerprint.condense([*map(problem.distance_to_truth, at)])
+        found["the distance"] = fingerprints.condense([*map(problem.distance_to_truth, at)])
     if plan.metrics:
         stacked = jax.tree.map(lambda *x: np.stack(x), *at)
         measured = plan.recorder(np.zeros(len(at)), stacked, lenient=True)
         for name, values in zip(plan.metrics, measured.T[-len(plan.metrics) :], strict=True):
-            found[f"the metric {name}"] = fingerprint.condense(values)
+            found[f"the metric {name}"] = fingerprints.condense(values)
     for name in plan.methods:
         variant = plan.variant(name, min(grid.batch_sizes), False)
-        found[f"the schedule of {name}"] = fingerprint.of_schedule(variant, plan.dtype)
+        found[f"the schedule of {name}"] = fingerprints.of_schedule(variant, plan.dtype)
         found[f"the method {name}"] = _of_method(plan, name, at)
     return found
 
 
-def _of_method(plan: Plan, name: str, at: list[Any]) -> fingerprint.Print:
+def _of_method(plan: Plan, name: str, at: list[Any]) -> fingerprints.Print:
     method, grid, m = plan.methods[name], plan.grid, min(plan.grid.batch_sizes)
     if isinstance(method, str):  # whatever the sweep calls it
-        return fingerprint.of_name(method)
+        return fingerprints.of_name(method)
     alphas = (min(grid.alphas), max(grid.alphas))
     rates = [experiment_rate(alpha0, grid.epochs * grid.samples, m) for alpha0 in alphas]
     beta = max((x for x in grid.momentums if not isinstance(x, str)), default=0)
     tried = [Setting(*np.array([rate, beta], plan.dtype)) for rate in rates]
-    probe = functools.partial(fingerprint.of_optimizer, plan.problem, plan.local_data, at, method)
+    probe = functools.partial(fingerprints.of_optimizer, plan.cast, at, method)
     return [
         pair
         for kind in dict.fromkeys(map(kind_of, grid.momentums))

@@ -1,49 +1,14 @@
-"""What the engine advances. `general_path` and `gram_path` are the two ways of doing so."""
+"""A path is a method on some representation of the iterate: `general_path` or `gram_path`."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from smodjax._support.trees import Tree
-from smodjax.sweeps.decay import MakeSchedule
-
-MakeOptimizer = Callable[..., optax.GradientTransformation]
-
-
-class Setting(NamedTuple):
-    """The numbers that differ between the runs of one compiled program."""
-
-    learning_rate: Array
-    momentum: Array
-
-
-@dataclasses.dataclass(frozen=True)
-class Variant:
-    """What a program's runs make of their `Setting`.
-
-    Attributes:
-      momentum: False for none, True for Polyak's, or "nesterov".
-      schedule: from the learning rate and the budget to a schedule, or None for a constant rate.
-      budget: the most steps of a run. It is 0 without a schedule, so that budgets share programs.
-    """
-
-    momentum: bool | str = False
-    schedule: MakeSchedule | None = None
-    budget: int = 0
-
-    def learning_rate(self, setting: Setting) -> optax.ScalarOrSchedule:
-        rate = setting.learning_rate
-        return rate if self.schedule is None else self.schedule(rate, self.budget)
-
-    def optimizer(self, make: MakeOptimizer, setting: Setting) -> Any:
-        momentum = setting.momentum if self.momentum is True else self.momentum
-        options = {"momentum": momentum} if self.momentum else {}
-        return optax.with_extra_args_support(make(self.learning_rate(setting), **options))
+from smodjax.sweeps.methods import Setting
 
 
 class Progress(NamedTuple):

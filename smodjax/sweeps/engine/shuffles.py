@@ -5,12 +5,11 @@ Drawing it in each run takes a quarter of the time of the cheapest methods.
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smodjax._compile import xla
+from smodjax._compile import programs, xla
 from smodjax._support.sampling import sample_indices
 from smodjax.sweeps.grid import Grid
 
@@ -25,7 +24,9 @@ def table(grid: Grid) -> np.ndarray | None:
     if grid.sampling != "shuffle" or len(grid) < _LEAST_RUNS * grid.seeds or not fits:
         return None
     orders = np.zeros(_ENTRIES, np.int32)
-    orders[:used] = np.asarray(_orders(grid.seeds, grid.epochs, grid.samples)).ravel()
+    rows = np.arange(grid.seeds * grid.epochs, dtype=np.uint32)
+    draw = programs.compiled(functools.partial(_orders, grid.epochs, grid.samples), rows)
+    orders[:used] = np.asarray(draw(rows)).ravel()
     return orders
 
 
@@ -33,10 +34,10 @@ def read(table: Array, start: Array, count: int) -> Array:
     return lax.dynamic_slice(table, (start,), (count,), allow_negative_indices=False)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _orders(seeds: int, epochs: int, n: int) -> Array:
+def _orders(epochs: int, n: int, rows: Array) -> Array:
     def order(row: Array) -> Array:
-        return sample_indices("shuffle", row // epochs, row % epochs, jnp.arange(n), n)
+        return sample_indices(
+            "shuffle", row // epochs, row % epochs, jnp.arange(n, dtype=jnp.int32), n
+        )
 
-    rows = jnp.arange(seeds * epochs, dtype=jnp.uint32)
     return xla.single_kernel(functools.partial(lax.map, order))(rows)

@@ -13,35 +13,17 @@ from jax import Array, lax
 from smodjax._compile import kernel
 from smodjax._support import trees
 from smodjax._support.trees import Tree
-from smodjax.jacobians import NO_DERIVATIVE
-from smodjax.objective import Composite, full_value
+from smodjax.objective import full_value
 from smodjax.optimizers import ModelBasedState
-from smodjax.regularizers import Regularizer
-from smodjax.sweeps.paths import (
-    Limits,
-    MakeOptimizer,
-    Progress,
-    Setting,
-    Variant,
-    checked,
-    is_due,
-    pick,
-    stops,
-)
+from smodjax.problems import Problem
+from smodjax.solvers import Solver
+from smodjax.sweeps import methods
+from smodjax.sweeps.engine.path import Limits, Progress, checked, is_due, pick, stops
+from smodjax.sweeps.methods import Method, Setting, Variant
 
 _RARE_CHECKS = 16  # with more steps than this between checks, joining them gains little
 _JOINT_CHECKS = 64  # enough for a matrix product to reach its full speed
 _LONGEST_CHUNK = 1024
-
-
-def update(optimizer: Any, objective: Composite, params: Tree, state: Tree, batch: Tree) -> Any:
-    """A user's optimizer's update, with all that the optimizers of optax may ask for."""
-    value = objective(params, batch).astype(trees.working_dtype(params))
-    try:
-        grad = jax.grad(objective)(params, batch)
-    except NO_DERIVATIVE:  # a `while_loop` has only forward derivatives
-        grad = jax.jacfwd(objective)(params, batch)
-    return optimizer.update(grad, state, params, batch=batch, grad=grad, value=value)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,18 +35,15 @@ class GeneralPath:
     checked together, which also turns matrix-vector products into one matrix product.
 
     Attributes:
-      needs_gradient: false for the package's own optimizers, which take only the batch.
       most_checks: how many iterates may be checked together, for their memory.
     """
 
-    objective: Composite
-    regularizer: Regularizer | None
-    make_optimizer: MakeOptimizer
-    needs_gradient: bool
+    problem: Problem
+    method: Method
+    solver: Solver | None
     variant: Variant
     check_every: int
     most_checks: int
-    has_target: bool
     single_kernel: bool
 
     @property
@@ -76,13 +55,13 @@ class GeneralPath:
         return advance
 
     def init(self, shared: Tree, params: Tree, setting: Setting) -> Tree:
-        return params, _pack(self.variant.optimizer(self.make_optimizer, setting).init(params))
+        return params, _pack(self._optimizer(shared, setting).init(params))
 
     def params(self, state: Tree) -> Tree:
         return state[0]
 
     def value(self, shared: Tree, state: Tree) -> Array:
-        return full_value(self.objective, self.regularizer, state[0], shared)
+        return full_value(self.problem.objective, self.problem.regularizer, state[0], shared)
 
     def run(
         self,
@@ -104,20 +83,17 @@ class GeneralPath:
         due = (steps > progress.steps) & is_due(steps, every, limits)
         latest = jnp.argmax(jnp.where(due, steps, 0))
 
-        def check_all() -> Array:
-            return jax.vmap(value)((params,))
-
-        if self.has_target:
-            values = check_all()
-        else:  # only an overflow ends the run, and the latest iterate shows if there was one
-            values = jnp.full(len(steps), value((trees.take(params, latest),)))
-            values = lax.cond(jnp.isfinite(values[0]), lambda: values, check_all)
+        values = jax.vmap(value)((params,))
         stopped = due & stops(values, limits)
         first = jnp.argmax(stopped)
         state = (trees.take(params, first), last.state[1])
         at_stop = Progress(state, steps[first], values[first], unconverged[first], last.work)
         last = last._replace(value=jnp.where(due.any(), values[latest], last.value))
         return trees.select(stopped.any(), at_stop, last)
+
+    def _optimizer(self, data: Tree, setting: Setting) -> Any:
+        make = methods.optimizer(self.method, self.problem, self.solver, data)
+        return self.variant.optimizer(make, setting)
 
     @property
     def _checks_jointly(self) -> bool:
@@ -127,7 +103,7 @@ class GeneralPath:
         self, shared: Tree, start: Progress, setting: Setting, batches: Array, end: Array
     ) -> tuple[Progress, Tree]:
         """The progress at `end`, and the last (params, steps, unconverged) up to each check."""
-        optimizer, every = self.variant.optimizer(self.make_optimizer, setting), self.check_every
+        optimizer, every = self._optimizer(shared, setting), self.check_every
         template = jax.eval_shape(optimizer.init, start.state[0])
 
         def noted(now: Progress) -> Tree:
@@ -136,11 +112,16 @@ class GeneralPath:
         def step(carry: tuple[Progress, Tree]) -> tuple[Progress, Tree]:
             now, trail = carry
             params, opt_state = now.state[0], _unpack(now.state[1], template)
-            batch = pick(shared, pick(batches, now.steps - start.steps))
-            if self.needs_gradient:
-                updates, opt_state = update(optimizer, self.objective, params, opt_state, batch)
-            else:
-                updates, opt_state = optimizer.update(None, opt_state, params, batch=batch)
+            rows = pick(batches, now.steps - start.steps)
+            batch, objective = pick(shared, rows), self.problem.objective
+            if callable(self.method):
+                updates, opt_state = methods.update(
+                    optimizer, objective, params, opt_state, batch, rows
+                )
+            else:  # the package's own need no gradient
+                updates, opt_state = optimizer.update(
+                    None, opt_state, params, batch=batch, indices=rows
+                )
             state = (optax.apply_updates(params, updates), _pack(opt_state))
             later = now.after(trees.cast_like(state, now.state), _reports(opt_state))
             slot = now.steps // every - start.steps // every

@@ -1,4 +1,4 @@
-"""Finding a `LinkedInner` in a plain function, from its traced program.
+"""Finding the rows and the link of a `LinkedInner` in a plain function, from its traced program.
 
 The program is cut where each leaf of the parameters has been reduced, by linear operations with
 coefficients from the sample, to a few numbers. Those are its features, and what follows the cut is
@@ -19,7 +19,6 @@ from jax.extend.core import Literal
 from smodjax._compile import staging
 from smodjax._support import trees
 from smodjax._support.trees import Tree
-from smodjax.inners import LinkedInner
 
 _LARGEST_OWN_FEATURE = 16  # entries, each of which costs as much as a feature of a sample
 _LINEAR_IN_ALL = {"add", "sub", "neg", "concatenate", "copy", "convert_element_type", "reduce_sum"}
@@ -35,8 +34,8 @@ class _Program:
     def __init__(self, inner: Callable[[Tree, Tree], Array], params: Tree, sample: Tree) -> None:
         nested = jax.make_jaxpr(lambda x, s: inner(x, s))(params, sample)
         arguments = jax.tree.leaves((params, sample))
-        traced = jax.make_jaxpr(functools.partial(staging.inlined, nested))(*arguments)
-        self.jaxpr, self._constants = traced.jaxpr, traced.consts
+        traced = staging.traced(functools.partial(staging.inlined, nested), *arguments)
+        self.jaxpr, self._constants = traced.program.jaxpr, traced.constants
         count = len(jax.tree.leaves(params))
         self.leaves: Sequence[Any] = self.jaxpr.invars[:count]
         self._sample = self.jaxpr.invars[count:]
@@ -69,10 +68,10 @@ class _Cut(NamedTuple):
     variables: Callable[[Array], dict[Any, Array]]
 
 
-def as_linked(
+def find(
     inner: Callable[[Tree, Tree], Array], params: Tree, sample: Tree
-) -> LinkedInner | None:
-    """The same function as a `LinkedInner`, for arguments shaped like these, if it is one."""
+) -> tuple[Callable[[Tree], Tree], Callable[[Tree, Tree], Array]] | None:
+    """The rows and the link of `inner`, for arguments shaped like these, if it has that form."""
     program, structure = _Program(inner, params, sample), jax.tree.structure(params)
     ways = {1: _vector_cut, 2: _matrix_cut}
     found = [x.aval.ndim in ways and ways[x.aval.ndim](program, x) for x in program.leaves]
@@ -90,7 +89,7 @@ def as_linked(
         given = {x: value for cut, feature in pairs for x, value in cut.variables(feature).items()}
         return jnp.asarray(program.evaluate(program.jaxpr.outvars, given, sample)[0])
 
-    return LinkedInner(lambda s: jax.tree.unflatten(structure, [c.rows(s) for c in cuts]), link)
+    return lambda sample: jax.tree.unflatten(structure, [cut.rows(sample) for cut in cuts]), link
 
 
 def _vector_cut(program: _Program, leaf: Any) -> _Cut | None:

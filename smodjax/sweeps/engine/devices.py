@@ -12,10 +12,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from smodjax._compile.settings import carried
 from smodjax._support.trees import Tree
 
 RUNS = PartitionSpec("runs")
@@ -40,16 +42,14 @@ class _Exchanges:
     def __call__(self, operation: Callable[..., Any], *args: Any, **options: Any) -> Any:
         self._longest = max(self._longest, time.monotonic() - self._last)
         answers: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def exchange() -> None:
             try:
-                with jax.enable_x64(x64):  # the setting is local to a thread
-                    answers.put(jax.device_get(operation(*args, **options)))
+                answers.put(jax.device_get(operation(*args, **options)))
             except Exception as error:
                 answers.put(error)
 
-        threading.Thread(target=exchange, daemon=True).start()
+        threading.Thread(target=carried(exchange), daemon=True).start()
         try:
             answer = answers.get(timeout=_PATIENCE + _SLOWEST * self._longest)
         except queue.Empty:
@@ -106,16 +106,29 @@ def _aligned(array: np.ndarray, dtype: Any) -> np.ndarray:
 
 def replicate(tree: Tree, dtype: Any) -> Tree:
     """Puts data on every device, with its floating-point arrays in this precision."""
+
+    def cast(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        if np.iscomplexobj(array):
+            return _aligned(array, np.result_type(dtype, np.complex64))
+        return _aligned(array, dtype if jnp.issubdtype(array.dtype, jnp.floating) else array.dtype)
+
+    return replicate_as_is(jax.tree.map(cast, tree))
+
+
+def replicate_as_is(tree: Tree) -> Tree:
     sharding = NamedSharding(mesh(), PartitionSpec())
-    dtypes = {"f": np.dtype(dtype), "c": np.result_type(dtype, np.complex64)}
 
     def place(leaf: Any) -> jax.Array:
-        array = np.asarray(leaf)
-        copy = _aligned(array, dtypes.get(array.dtype.kind, array.dtype))
-        shards = [jax.device_put(copy, device, may_alias=True) for device in jax.local_devices()]
-        return jax.make_array_from_single_device_arrays(copy.shape, sharding, shards)
+        shards = [jax.device_put(leaf, device, may_alias=True) for device in jax.local_devices()]
+        return jax.make_array_from_single_device_arrays(leaf.shape, sharding, shards)
 
     return jax.tree.map(place, tree)
+
+
+def local(tree: Tree) -> Tree:
+    """This process's first copy of replicated arrays."""
+    return jax.tree.map(lambda leaf: leaf.addressable_data(0), tree)
 
 
 def distribute(tree: Tree) -> Tree:

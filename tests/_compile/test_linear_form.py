@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from smodjax.sweeps.recognition import as_linked
+from smodjax import LinkedInner
+from smodjax._compile import linear_form
 
 RNG = np.random.default_rng(0)
 SAMPLE = {"a": RNG.normal(size=20), "rows": RNG.normal(size=(3, 20)), "b": 0.7, "i": 3}
@@ -34,7 +35,7 @@ SCALES = RNG.normal(size=20)
     ],
 )
 def test_a_linked_function_is_found_however_it_is_spelled(inner, params, features):
-    linked = as_linked(inner, params, SAMPLE)
+    linked = LinkedInner(*linear_form.find(inner, params, SAMPLE))
 
     def all_of(x, sample):
         both = [(f(x, sample), jax.jacfwd(f)(x, sample)) for f in (linked, inner)]
@@ -63,4 +64,4 @@ def test_a_linked_function_is_found_however_it_is_spelled(inner, params, feature
     ],
 )
 def test_any_other_is_left_alone(inner, params):
-    assert as_linked(inner, params, SAMPLE) is None
+    assert linear_form.find(inner, params, SAMPLE) is None

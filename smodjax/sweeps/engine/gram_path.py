@@ -26,8 +26,9 @@ from smodjax.momentum import Nesterov, Polyak
 from smodjax.objective import Composite
 from smodjax.problems import Problem
 from smodjax.steps import Method, Step
-from smodjax.sweeps.paths import Limits, Progress, Setting, Variant, checked, pick, stops
-from smodjax.sweeps.span import Layout, Link, Span, SpanMinibatch
+from smodjax.sweeps.engine.path import Limits, Progress, checked, pick, stops
+from smodjax.sweeps.engine.span import Layout, Link, Span, SpanMinibatch
+from smodjax.sweeps.methods import Setting, Variant
 
 _LARGEST_TABLE = 2**25  # entries
 _GENERAL_OVERHEAD = 30_000  # the fixed cost of a step on the general path, in multiply-adds

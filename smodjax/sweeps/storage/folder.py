@@ -13,10 +13,11 @@ from typing import Any
 import filelock
 
 from smodjax._support import output
-from smodjax.sweeps import fingerprint, tables, traces
+from smodjax.sweeps import traces
 from smodjax.sweeps.grid import stride
 from smodjax.sweeps.outcomes import FIGURES
 from smodjax.sweeps.results import Results, Run
+from smodjax.sweeps.storage import fingerprints, tables
 
 FORMAT_VERSION = 2
 CONFIG, RUNS, PARTIAL = "config.json", "runs.csv", "runs.partial.csv"
@@ -33,6 +34,14 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     """Loads a sweep's folder, finished or not."""
     config, runs, recorded = _load(Path(folder))
     return Results(config, runs, traces.table(recorded, config["settings"].get("metrics", ())))
+
+
+def saved_settings(folder: Path) -> dict[str, Any]:
+    """Those of the sweep in the folder, if any. `Folder.open` says what is wrong with it."""
+    try:
+        return _read_config(folder / CONFIG)["settings"]
+    except (OSError, ValueError):
+        return {}
 
 
 def _load(folder: Path) -> tuple[dict[str, Any], list[Run], dict[_Key, traces.Trace]]:
@@ -99,7 +108,9 @@ def _differences(saved: dict[str, Any], asked: dict[str, Any], changed: list[str
     names = [name for name in asked if not same(name)]
     causes = [name for name in names if name not in COMPUTED]
     if changed and not causes:  # the methods' steps change with the loss
-        changed = changed[:1] if changed[0] == fingerprint.LOSS else changed
+        changed = (
+            changed[:1] if changed[0] in (fingerprints.LOSS, fingerprints.DERIVATIVE) else changed
+        )
         return [f"{name} computes something else here" for name in changed]
     causes = causes or names
     return [f"{name} is {saved.get(name)} there and {asked[name]} here" for name in causes]
@@ -169,7 +180,7 @@ class Folder:
     def _resume(self, config: dict[str, Any]) -> list[Run]:
         saved = _read_config(self.path / CONFIG)
         before, now = (each.get("fingerprints", {}) for each in (saved, config))
-        changed = fingerprint.differing(before, now, config["settings"]["dtype"])
+        changed = fingerprints.differing(before, now, config["settings"]["dtype"])
         differences = _differences(saved["settings"], config["settings"], changed)
         if differences:
             raise ValueError(
@@ -185,7 +196,7 @@ class Folder:
             self._save()
             for name in (RUNS, TRACES):
                 (self.path / name).unlink(missing_ok=True)
-            if saved["format_version"] < FORMAT_VERSION:  # from here on its functions are known
+            if now.keys() - before.keys():  # from here on all its functions are known
                 _write_config(self.path, config | {"notes": saved.get("notes", {})})
         return runs
 

@@ -2,19 +2,20 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from smodjax._compile import kernel, xla
 from smodjax._support.sampling import sample_indices
 from smodjax._support.trees import Tree
-from smodjax.sweeps import devices, shuffles
-from smodjax.sweeps.paths import Limits, Path, Progress, Setting, stops
+from smodjax.sweeps.engine import devices, shuffles
+from smodjax.sweeps.engine.path import Limits, Path, Progress, stops
+from smodjax.sweeps.methods import Setting
 
 
 class Shared(NamedTuple):
@@ -57,9 +58,6 @@ class Program:
     With `vectorize` the lanes of a device move together under `vmap`, as accelerators need.
     Without it they take turns under `lax.scan`: on a CPU each then stays in cache, and none waits
     for another's inner loop.
-
-    Programs with the same `key` are the same, and are compiled once in a process. Those with the
-    same `signature`, where there is one, are the same in any process.
     """
 
     path: Path
@@ -67,9 +65,6 @@ class Program:
     samples: int
     sampling: str
     vectorize: bool
-    key: Hashable
-    functions: tuple[Any, ...]  # those whose identities are in the key
-    signature: str | None = None
 
     @property
     def chunk(self) -> int:
@@ -81,11 +76,22 @@ class Program:
     def compiler_options(self) -> dict[str, Any] | None:
         return xla.SINGLE_KERNEL_OPTIONS if self.path.single_kernel else None
 
-    def __hash__(self) -> int:
-        return hash(self.key)
+    def sharded(self, mesh: Mesh) -> Callable[..., Lane]:
+        """The function (shared, limits, work, lanes) -> lanes, with the lanes split over `mesh`."""
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self.key == other.key
+        def advance(shared: Shared, limits: Limits, work: Array, lanes: Lane) -> Lane:
+            one = functools.partial(self.advance, shared, limits)
+            if self.vectorize:
+                return jax.vmap(one, (None, 0))(work, lanes)[1]
+            return lax.scan(one, work, lanes)[1]
+
+        return jax.shard_map(
+            self.path.fused(advance),
+            mesh=mesh,
+            in_specs=(*[PartitionSpec()] * 3, devices.RUNS),
+            out_specs=devices.RUNS,
+            check_vma=False,
+        )
 
     def _drawn(self, seed: Array, epoch: Array, first: Array) -> Array:
         positions = first + jnp.arange(self.chunk * self.batch_size, dtype=jnp.int32)
@@ -142,23 +148,3 @@ class Program:
         lane = lane._replace(progress=lane.progress._replace(work=jnp.int32(0)))
         after = go() if self.vectorize else lax.cond(lane.running & (work > 0), go, lambda: lane)
         return work - after.progress.work, after
-
-
-@functools.lru_cache(maxsize=64)
-def jitted(program: Program) -> Any:
-    """The function (shared, limits, work, lanes) -> lanes, sharded over all devices."""
-
-    def advance(shared: Shared, limits: Limits, work: Array, lanes: Lane) -> Lane:
-        one = functools.partial(program.advance, shared, limits)
-        if program.vectorize:
-            return jax.vmap(one, (None, 0))(work, lanes)[1]
-        return lax.scan(one, work, lanes)[1]
-
-    sharded = jax.shard_map(
-        program.path.fused(advance),
-        mesh=devices.mesh(),
-        in_specs=(*[PartitionSpec()] * 3, devices.RUNS),
-        out_specs=devices.RUNS,
-        check_vma=False,
-    )
-    return jax.jit(sharded, compiler_options=program.compiler_options)

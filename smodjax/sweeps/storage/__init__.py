@@ -1,0 +1,25 @@
+"""A sweep's `folder` and `tables`, and the `config` and `fingerprints` that a resume must match."""
+
+from smodjax.sweeps.outcomes import FIGURES
+from smodjax.sweeps.storage.folder import (
+    COMPUTED,
+    CONFIG,
+    FORMAT_VERSION,
+    PARTIAL,
+    RUNS,
+    Folder,
+    load_results,
+    saved_settings,
+)
+
+__all__ = [
+    "COMPUTED",
+    "CONFIG",
+    "FIGURES",
+    "FORMAT_VERSION",
+    "PARTIAL",
+    "RUNS",
+    "Folder",
+    "load_results",
+    "saved_settings",
+]
