@@ -22,6 +22,9 @@ _LEAST_RATIO = 0.1  # below which a step is refused
 # The rate's factor below the first ratio, between two, and above the last. It moves more gently
 # than a trust region's, because each batch has a ratio of its own.
 _RATIOS, _FACTORS = (0.25, 0.75, 0.99), (0.5, 0.9, 1.2, 2.0)
+# As a share of the step. A larger correction is not of second order: it can fit the batch from a
+# far point that the other samples do not support.
+_LARGEST_CORRECTION = 0.1
 _BINDING = 1e-4  # the share of the promise in |step|^2 / rate, below which the rate limits nothing
 _ROUNDING = 10  # in eps
 
@@ -138,7 +141,9 @@ def _trial(recipe: Recipe, problem: Subproblem, grad: Tree) -> tuple[Step, Array
     model = dataclasses.replace(model, residuals=model.residuals + missed)
     corrected = steps.prox(model, centre, rate, regularizer=regularizer, solver=recipe.solver)
     better = subproblem_value(corrected.point) < subproblem_value(step.point)
-    best = trees.select(better & corrected.converged, corrected, step)
+    length = _squared_distance(step.point, centre)
+    small = _squared_distance(corrected.point, step.point) <= _LARGEST_CORRECTION**2 * length
+    best = trees.select(small & better & corrected.converged, corrected, step)
     return best._replace(iterations=step.iterations + corrected.iterations), predicted
 
 
