@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smodjax import losses
+from smodjax import losses, sparse
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 
@@ -39,7 +39,8 @@ class LinkedInner(Structure):
 
     Attributes:
       rows: `rows(sample)`, a pytree like the parameters, or one array for all leaves. Each is a
-        vector, a matrix, or a number, which just multiplies its leaf. A leaf may be a matrix.
+        vector, a row of a sparse matrix, a matrix, or a number, which just multiplies its leaf. A
+        leaf may be a matrix.
       link: `link(features, sample)`, the residual or an array of them.
       absolute_prox: short for `prox={"absolute": absolute_prox}`.
       prox: closed forms of the `prox_point` step on one sample, by the name of the loss they hold
@@ -84,17 +85,17 @@ class LinkedInner(Structure):
 
     def leaf_rows(self, params: Tree, sample: Tree) -> Tree:
         """`rows(sample)`, with one array for each leaf of `params`."""
-        rows = self.rows(sample)
+        rows = jax.tree.map(jnp.asarray, self.rows(sample))
         try:
-            return jax.tree.broadcast(jax.tree.map(jnp.asarray, rows), params)
+            return jax.tree.broadcast(rows, params, is_leaf=sparse.is_rows)
         except ValueError as error:
             raise ValueError(
                 "rows(sample) must be one array, or a pytree like the parameters. Got "
-                f"{jax.tree.structure(rows)} for {jax.tree.structure(params)}."
+                f"{jax.tree.structure(rows, sparse.is_rows)} for {jax.tree.structure(params)}."
             ) from error
 
     def features(self, params: Tree, sample: Tree) -> Tree:
-        return jax.tree_util.tree_map_with_path(_feature, self.leaf_rows(params, sample), params)
+        return jax.tree_util.tree_map_with_path(_feature, params, self.leaf_rows(params, sample))
 
     def has_prox(self, outer: losses.Loss) -> bool:
         return outer.name in self._closed_forms()
@@ -125,7 +126,11 @@ class LinkedInner(Structure):
     ) -> Tree:
         """What an exact proximal step on one sample adds to `centre`."""
         dtype = trees.working_dtype(centre)
-        rows = trees.cast(self.leaf_rows(centre, sample), dtype)
+        rows = jax.tree.map(
+            lambda a: a.toarray(dtype) if sparse.is_rows(a) else a.astype(dtype),
+            self.leaf_rows(centre, sample),
+            is_leaf=sparse.is_rows,
+        )
         norms = jax.tree.map(lambda a: trees.matmul(a, a.T) if a.ndim else a * a, rows)
         features, pull_back = jax.vjp(lambda x: self.features(x, sample), centre)
         weights = self.prox_weights(features, norms, sample, learning_rate, outer)
@@ -136,7 +141,7 @@ class LinkedInner(Structure):
         return short | dict(self.prox)
 
 
-def _feature(path: Any, rows: Array, leaf: Array) -> Array:
+def _feature(path: Any, leaf: Array, rows: Any) -> Array:
     if not rows.ndim:
         return rows * leaf
     shape = jnp.shape(leaf)
@@ -145,7 +150,7 @@ def _feature(path: Any, rows: Array, leaf: Array) -> Array:
             f"A feature is rows @ leaf, but params{jax.tree_util.keystr(path)} has shape {shape} "
             f"and its rows have shape {rows.shape}."
         )
-    return trees.matmul(rows, leaf)
+    return rows @ leaf if sparse.is_rows(rows) else trees.matmul(rows, leaf)
 
 
 def _divide(change: Array, norm: Array) -> Array:

@@ -4,6 +4,7 @@ from smodjax.problems import (
     blind_deconvolution,
     coded_diffraction,
     images,
+    matrix_completion,
     phase_retrieval,
     regression,
 )
@@ -14,6 +15,7 @@ __all__ = [
     "blind_deconvolution",
     "coded_diffraction",
     "images",
+    "matrix_completion",
     "phase_retrieval",
     "regression",
 ]

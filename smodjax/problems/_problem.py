@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from smodjax import sparse
 from smodjax._support import arrays, checks, memory
 from smodjax._support.trees import Tree
 from smodjax.objective import Composite
@@ -26,7 +27,8 @@ class Problem:
 
     Attributes:
       objective: the loss.
-      data: all samples, as a pytree with a leading sample axis.
+      data: all samples, as a pytree with a leading sample axis. SciPy's sparse matrices in it
+        become `sparse_rows`.
       params: any parameters of the right shapes. Random starts are shaped like them.
       truth: the parameters that made the data, if known.
       distance: `distance(params, truth)`, relative and up to the problem's symmetry.
@@ -44,6 +46,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         check_problem(self.objective, self.regularizer)
+        object.__setattr__(self, "data", sparse.converted(self.data))
         checks.sample_count(self.data)
         checks.finite("data", self.data)
         if self.truth is not None:
@@ -71,14 +74,13 @@ class Problem:
 
 def linear_data(
     a: Any, b: Any, truth: Any, kind: Any = arrays.real
-) -> tuple[dict[str, np.ndarray], np.ndarray, Any]:
+) -> tuple[dict[str, Any], np.ndarray, Any]:
     """The checked data, zero parameters and truth of a problem with one matrix."""
-    a = arrays.matrix("A", a, kind)
+    a = sparse.checked("A", a) if sparse.is_sparse(a) else arrays.matrix("A", a, kind)
     data = {"a": a, "b": arrays.vector("b", b, "A", a.shape, 0)}
     if truth is not None:
-        truth = arrays.vector(
-            "x_true", truth, "A", a.shape, 1, kind if np.iscomplexobj(a) else arrays.real
-        )
+        real = sparse.is_rows(a) or np.isrealobj(a)
+        truth = arrays.vector("x_true", truth, "A", a.shape, 1, arrays.real if real else kind)
     return data, np.zeros(a.shape[1]), truth
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from smodjax import files, losses
-from smodjax._support import arrays
+from smodjax import files, losses, sparse
+from smodjax._support import arrays, memory
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner
 from smodjax.objective import Composite
@@ -89,7 +89,7 @@ def _complex_distance(params: np.ndarray, truth: np.ndarray) -> float:
 def from_arrays(a: ArrayLike, b: ArrayLike, truth: Any = None) -> Problem:
     """The problem with one row of `a`, real or complex, per measurement."""
     data, params, truth = _problem.linear_data(a, b, truth, arrays.numbers)
-    if not np.iscomplexobj(data["a"]):
+    if sparse.is_rows(data["a"]) or np.isrealobj(data["a"]):
         return Problem(objective(), data, params, truth, distance, name="phase_retrieval")
     truth = None if truth is None else _split(truth)
     loss = Composite(losses.absolute(), _COMPLEX_INNER)
@@ -116,6 +116,9 @@ def generate(
 def spectral_start(problem: Problem) -> np.ndarray:
     """An estimate of the signal that uses only the ranks of b, so outliers cannot dominate it."""
     a, b = problem.data["a"], problem.data["b"]
+    if sparse.is_rows(a):
+        memory.require("The spectral start of a sparse matrix", 32 * max(a.shape) * a.shape[1])
+        a = a.tocsr().toarray()
     weights = _spectral.rank_weights(b)
     # The leading direction relative to A^H A, which undoes correlated or badly scaled columns.
     scales = np.linalg.norm(a, axis=0)

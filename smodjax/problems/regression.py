@@ -1,17 +1,18 @@
 """Convex linear models: regression and classification. A sample is {"a": a, "b": b}.
 
 Each minimizes the mean loss plus l1 |x|_1 + l2 |x|^2 / 2. With `intercept`, the matrix gains a last
-column of ones, whose coefficient is not penalized.
+column of ones, whose coefficient is not penalized. The matrix may be one of SciPy's sparse ones.
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smodjax import files, losses, regularizers
-from smodjax._support import checks
+from smodjax import files, losses, regularizers, sparse
+from smodjax._support import checks, memory
 from smodjax.inners import LinkedInner
 from smodjax.objective import Composite
 from smodjax.problems import _problem
@@ -26,11 +27,13 @@ __all__ = [
     "logistic",
     "quantile",
     "read_arrays",
+    "softmax",
 ]
 
 _RESIDUAL = LinkedInner(lambda sample: sample["a"], lambda t, sample: sample["b"] - t)
 _SHORTFALL = LinkedInner(lambda sample: sample["a"], lambda t, sample: 1 - sample["b"] * t)
 _NEGATIVE_MARGIN = LinkedInner(lambda sample: sample["a"], lambda t, sample: -sample["b"] * t)
+_SCORE_GAPS = LinkedInner(lambda sample: sample["a"], lambda t, sample: t - t[sample["b"]])
 
 
 def _linear_model(
@@ -42,10 +45,19 @@ def _linear_model(
     penalized = name == "lasso" or np.any(l1) or np.any(l2)
     if intercept:
         l1, l2 = (np.append(np.broadcast_to(weight, params.shape), 0.0) for weight in (l1, l2))
-        data["a"] = np.column_stack([data["a"], np.ones(len(data["a"]))])
+        data["a"] = _with_ones(data["a"])
         params, truth = np.append(params, 0), None if truth is None else np.append(truth, 0)
     penalty = regularizers.elastic_net(l1, l2) if penalized else None
     return Problem(objective, data, params, truth, regularizer=penalty, name=name)
+
+
+def _with_ones(a: Any) -> Any:
+    ones = np.ones((len(a), 1))
+    if not sparse.is_rows(a):
+        return np.hstack([a, ones])
+    import scipy.sparse
+
+    return scipy.sparse.hstack([a.tocsr(), scipy.sparse.csr_array(ones)], format="csr")
 
 
 def _direction_distance(params: np.ndarray, truth: np.ndarray) -> float:
@@ -146,6 +158,34 @@ def logistic(
     """The loss log(1 + exp(-y <a, x>)), where y is 1 for the larger of b's two labels, else -1."""
     objective = Composite(losses.logistic(), _NEGATIVE_MARGIN)
     return _classifier(_linear_model("logistic", objective, (a, b, truth), l1, l2, intercept))
+
+
+def softmax(
+    a: ArrayLike,
+    b: ArrayLike,
+    truth: Any = None,
+    *,
+    l1: float = 0.0,
+    l2: float = 0.0,
+    intercept: bool = False,
+) -> Problem:
+    """The cross entropy of the scores a @ x, where x has a column for each of b's sorted labels.
+
+    A sample's "b" is the place of its label among them. A truth is ignored.
+    """
+    objective = Composite(losses.softmax_cross_entropy(), _SCORE_GAPS)
+    problem = _linear_model("softmax", objective, (a, b, None), l1, l2, intercept)
+    labels, places = np.unique(problem.data["b"], return_inverse=True)
+    if len(labels) < 2:
+        raise ValueError(f"A softmax fit needs at least two labels, and all are {labels[0]:g}.")
+    shape, penalty = (len(problem.params), len(labels)), problem.regularizer
+    memory.require(
+        f"A softmax fit of {shape[0]} columns and {shape[1]} labels", 8 * math.prod(shape)
+    )
+    if penalty is not None:
+        penalty = regularizers.elastic_net(*(np.reshape(w, (-1, 1)) for w in penalty.settings))
+    data = problem.data | {"b": places}
+    return dataclasses.replace(problem, data=data, params=np.zeros(shape), regularizer=penalty)
 
 
 def read_arrays(path: files.PathLike, **options: Any) -> tuple[Any, Any, Any]:

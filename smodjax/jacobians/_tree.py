@@ -1,0 +1,88 @@
+"""A stored Jacobian, as one block of columns for each leaf of the parameters."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smodjax._support import trees
+from smodjax._support.trees import Tree
+from smodjax.jacobians._base import Block, Form
+from smodjax.jacobians._dense import DenseBlock
+from smodjax.jacobians._lookup import LookupBlock
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TreeJacobian:
+    """J for any inner. All but `gram` and `dense` cost about its `entries`."""
+
+    blocks: tuple[Block, ...]
+    structure: Any = dataclasses.field(metadata={"static": True})
+    form: ClassVar[Form] = Form.ROWS
+
+    @classmethod
+    def of(cls, rows: Tree) -> "TreeJacobian":
+        """The inverse of `dense`."""
+        leaves, structure = jax.tree.flatten(rows)
+        return cls(tuple(map(DenseBlock.of, leaves)), structure)
+
+    @property
+    def entries(self) -> int:
+        """About the multiply-adds of one product. It is known from shapes alone."""
+        return sum(block.entries for block in self.blocks)
+
+    def apply(self, vector: Tree) -> Array:
+        leaves = self.structure.flatten_up_to(vector)
+        return trees.total([b.apply(leaf) for b, leaf in zip(self.blocks, leaves, strict=True)])
+
+    def pull_back(self, weights: Array) -> Tree:
+        return self.structure.unflatten([block.pull_back(weights) for block in self.blocks])
+
+    def gram(self, weights: Tree = None) -> Array:
+        """J J^T, or J diag(weights) J^T for weights like the parameters."""
+        if weights is None:
+            return trees.total([block.gram(None) for block in self.blocks])
+        leaves = self.structure.flatten_up_to(weights)
+        return trees.total([b.gram(leaf) for b, leaf in zip(self.blocks, leaves, strict=True)])
+
+    def gram_diagonal(self) -> Array:
+        """The squared norms of the rows."""
+        return trees.total([block.gram_diagonal() for block in self.blocks])
+
+    def column_norms(self, weights: Array | None = None) -> Tree:
+        """The diagonal of J^T diag(weights) J, for nonnegative weights: the squared norms."""
+        weights = jnp.ones_like(self.gram_diagonal()) if weights is None else weights
+        return self.structure.unflatten([block.column_norms(weights) for block in self.blocks])
+
+    def absolute(self) -> "TreeJacobian":
+        """|J|, entry by entry. An entry that is stored as a sum gets the sum of the sizes."""
+        return TreeJacobian(tuple(block.absolute() for block in self.blocks), self.structure)
+
+    def dense(self) -> Tree:
+        """J as a pytree like the parameters, each leaf with a leading axis of rows."""
+        return self.structure.unflatten([block.dense() for block in self.blocks])
+
+    def padded(self) -> tuple[Array, Array] | None:
+        """Each row's columns among the flattened parameters and its values, both (rows, k).
+
+        A column that a row lists again has the value 0. None if a block is in another form
+        than dense or lookups.
+        """
+        columns, values, start = [], [], 0
+        for block in self.blocks:
+            if isinstance(block, DenseBlock):
+                every = jnp.arange(block.rows.shape[1], dtype=jnp.int32)
+                block = LookupBlock(
+                    jnp.broadcast_to(every, block.rows.shape), block.rows, block.shape
+                )
+            elif isinstance(block, LookupBlock):
+                block = block.merged()
+            else:
+                return None
+            columns.append(start + block.indices)
+            values.append(block.values)
+            start += block.size
+        return jnp.concatenate(columns, axis=1), jnp.concatenate(values, axis=1)

@@ -1,0 +1,99 @@
+"""The product with some rows of a sparse matrix, as a linear operation of JAX.
+
+An inner is written for one sample and mapped over a batch. Mapping ordinary operations would pad
+every row to the longest. This one's rule for `vmap` instead joins the rows into a single product.
+
+    rows: lanes + batch     x: lanes + (d,) + rest     the product: lanes + batch + rest
+
+Each lane has an x of its own. The transposed product maps the last shape to the second.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+from jax import Array
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
+
+from smodjax._compile import placement
+from smodjax.sparse import _tiles
+from smodjax.sparse._tiles import Matrix, Tiles
+
+PRODUCT = jax.extend.core.Primitive("sparse_rows_product")
+
+
+def product(matrix: Matrix, power: int | None, rows: Array, x: Array, transposed: bool) -> Array:
+    varying = [jax.typeof(array).manual_axis_type.varying for array in (rows, x)]
+    if missing := tuple(varying[0] - varying[1]):  # inside `shard_map`
+        x = jax.lax.pcast(x, missing, to="varying")
+    options = {"matrix": matrix, "power": power, "lanes": 0, "transposed": transposed}
+    return PRODUCT.bind(x, rows, *matrix.tiles(x.dtype), **options)
+
+
+def _shapes(x: Any, rows: Any, matrix: Matrix, lanes: int, transposed: bool) -> tuple[Any, Any]:
+    """The shape of the result, and the axes of x that are only carried along."""
+    rest = x.shape[rows.ndim if transposed else lanes + 1 :]
+    return (*((*rows.shape[:lanes], matrix.shape[1]) if transposed else rows.shape), *rest), rest
+
+
+def _compute(
+    x: Array, rows: Array, *arrays: Array, matrix: Matrix, power: Any, lanes: int, transposed: bool
+) -> Array:
+    shape, rest = _shapes(x, rows, matrix, lanes, transposed)
+    if not (rows.size and x.size):
+        return jnp.zeros_like(x, shape=shape)
+
+    def run(x: Array, rows: Array, tiles: Tiles) -> Array:
+        rows = rows.reshape(math.prod(rows.shape[:lanes]), -1).astype(jnp.int32)
+        x = x.reshape(len(rows), -1, math.prod(rest))
+        if transposed:
+            return _tiles.transposed_product(tiles, rows, x, matrix.shape[1], power).reshape(shape)
+        return _tiles.product(tiles, rows, x, power).reshape(shape)
+
+    return placement.automatic(run, None, x, rows, Tiles(*arrays))
+
+
+def _abstract(x: Any, rows: Any, *_: Any, power: Any, **options: Any) -> Any:
+    shape = _shapes(x, rows, **options)[0]
+    placed = rows if x.sharding.mesh.empty else x
+    replicated = placed.sharding.update(spec=PartitionSpec(*[None] * len(shape)))
+    return x.update(shape=shape, sharding=replicated, weak_type=False)
+
+
+def _tangent(tangent: Array, x: Array, *others: Array, **options: Any) -> Array:
+    return PRODUCT.bind(tangent, *others, **options)
+
+
+def _transpose(cotangent: Any, x: Any, *others: Array, transposed: bool, **options: Any) -> Any:
+    found = PRODUCT.bind(
+        ad.instantiate_zeros(cotangent), *others, transposed=not transposed, **options
+    )
+    if any(x.aval.sharding.spec):
+        found = jax.sharding.reshard(found, x.aval.sharding)
+    return [found, *(None for _ in others)]
+
+
+def _batched(arguments: Any, axes: Any, *, lanes: int, **options: Any) -> tuple[Array, int]:
+    (x, rows, *arrays), (x_axis, rows_axis, *others) = arguments, axes
+    if any(axis is not None for axis in others):
+        raise NotImplementedError("vmap can map over the rows of a sparse matrix, not its entries.")
+    if x_axis is None and not options["transposed"]:
+        rows = jnp.moveaxis(rows, rows_axis, lanes)
+        return PRODUCT.bind(x, rows, *arrays, lanes=lanes, **options), lanes
+    size = rows.shape[rows_axis] if x_axis is None else x.shape[x_axis]
+    x, rows = (
+        jnp.broadcast_to(a, (size, *a.shape)) if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in ((x, x_axis), (rows, rows_axis))
+    )
+    return PRODUCT.bind(x, rows, *arrays, lanes=lanes + 1, **options), 0
+
+
+PRODUCT.def_impl(jax.jit(_compute, static_argnames=("matrix", "power", "lanes", "transposed")))
+PRODUCT.def_abstract_eval(_abstract)
+mlir.register_lowering(PRODUCT, mlir.lower_fun(_compute, multiple_results=False))
+ad.defjvp(PRODUCT, _tangent, *[None] * (1 + len(Tiles._fields)))
+ad.primitive_transposes[PRODUCT] = _transpose
+batching.primitive_batchers[PRODUCT] = _batched
