@@ -54,7 +54,7 @@ def taken(module):
 
 def exports(package):
     """The names in a package's __all__, and those that it imports as themselves."""
-    names = set()
+    names = {"__all__"}
     for node in TREES[package].body:
         if isinstance(node, ast.Assign) and node.targets[0].id == "__all__":
             names |= set(ast.literal_eval(node.value))
