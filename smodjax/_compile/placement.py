@@ -20,6 +20,11 @@ _RELAXED: contextvars.ContextVar[tuple[str, ...]] = contextvars.ContextVar(
 )
 
 
+def on_cpu() -> bool:
+    """For choosing between forms that are right on every backend, and fast on one."""
+    return jax.default_backend() == "cpu"
+
+
 def _mesh(arrays: list[jax.Array]) -> Any:
     """The mesh of the context or else of the arrays, which is empty if there is none."""
     current = jax.sharding.get_abstract_mesh()

@@ -12,6 +12,8 @@ from jax.extend import core
 from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
 
+from smodjax._compile import placement
+
 _INSIDE = contextvars.ContextVar("inside a single kernel", default=False)
 _SWITCH = {"1": True, "true": True, "on": True, "0": False, "false": False, "off": False}
 
@@ -25,7 +27,7 @@ def hints_enabled() -> bool:
 
 
 def hints_apply() -> bool:
-    return hints_enabled() and jax.default_backend() == "cpu"
+    return hints_enabled() and placement.on_cpu()
 
 
 def is_inside() -> bool:

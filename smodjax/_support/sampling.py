@@ -5,6 +5,7 @@ A run's samples then depend neither on the lane or device it sits on nor on wher
 shuffle is the swap-or-not permutation of Hoang, Morris and Rogaway, computed entry by entry.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -33,4 +34,6 @@ def sample_indices(sampling: str, seed: Array, epoch: Array, positions: Array, n
 
     # Each round halves the chance that a pair of entries has kept its distance.
     rounds = n.bit_length() + 12
-    return lax.fori_loop(0, rounds, swap_or_not, positions.astype(jnp.uint32)).astype(jnp.int32)
+    unroll = jax.default_backend() != "cpu"  # where the rounds fuse into one pass
+    shuffled = lax.fori_loop(0, rounds, swap_or_not, positions.astype(jnp.uint32), unroll=unroll)
+    return shuffled.astype(jnp.int32)

@@ -2,7 +2,7 @@
 
 It is the matrix, scaled to a unit diagonal, with the free variables swept in (the sweep operator
 of regression). A change of the free set is a rank-one update. A pass over the tableau is bound by
-memory, so the updates wait until there are several, and one pass then applies them all.
+memory, so on a CPU the updates wait until there are several, and one pass then applies them all.
 """
 
 from typing import NamedTuple
@@ -10,13 +10,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smodjax._compile import placement
 from smodjax._support.trees import matmul
 
 _PENDING = 4  # with more, the pass is bound by arithmetic, and reading a row costs more
 
 
 def at(array: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+    if placement.on_cpu():
+        return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+    # Under vmap that would be a gather, which an accelerator does entry by entry.
+    chosen = lax.broadcasted_iota(jnp.int32, array.shape, axis) == jnp.maximum(index, 0)
+    return (
+        jnp.sum(array, axis, array.dtype, where=chosen)
+        if array.dtype != bool
+        else jnp.any(array & chosen, axis)
+    )
 
 
 def is_at(index: Array, like: Array) -> Array:
@@ -61,11 +70,13 @@ class Basis(NamedTuple):
 
         def settle(basis: Basis) -> Basis:
             tableau = basis.base * basis.keep[:, None] * basis.keep[None, :]
-            for k in range(_PENDING):
+            for k in range(len(basis.weights)):
                 update = basis.updates[k]
                 tableau -= (basis.weights[k] * update)[:, None] * update[None, :]
             return Basis._settled(basis.free, tableau)._replace(updates=basis.updates)
 
+        if len(self.weights) == 1:
+            return settle(self)
         # Unlike a conditional, a loop works in place, and under vmap it runs only when needed.
         return lax.while_loop(lambda basis: basis.pending == _PENDING, settle, self)
 
@@ -86,5 +97,5 @@ class Basis(NamedTuple):
 
     @classmethod
     def _settled(cls, free: Array, tableau: Array) -> "Basis":
-        none = jnp.zeros((_PENDING, len(free)), tableau.dtype)
+        none = jnp.zeros((_PENDING if placement.on_cpu() else 1, len(free)), tableau.dtype)
         return cls(free, tableau, jnp.ones_like(none[0]), none, none[:, 0], jnp.int32(0))

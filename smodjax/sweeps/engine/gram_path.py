@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smodjax._compile import kernel
+from smodjax._compile import kernel, placement, precision
 from smodjax._support import trees
 from smodjax._support.trees import Tree, matmul
 from smodjax.inners import LinkedInner
@@ -184,7 +184,7 @@ class GramPath:
         # As in the optimizers, a rate of zero moves nothing and a negative one is an error.
         asked = jnp.asarray(schedule(count), dtype)
         return jnp.where(
-            asked == 0, jnp.finfo(dtype).eps ** 2, jnp.where(asked > 0, asked, jnp.nan)
+            asked == 0, precision.limits(dtype).eps ** 2, jnp.where(asked > 0, asked, jnp.nan)
         )
 
     def _step(
@@ -198,17 +198,9 @@ class GramPath:
         ]
 
         def in_batch(lifted: list[Array]) -> list[Array]:
-            return jax.tree.map(lambda x, at: pick(x.T, at).T, lifted, positions)
+            return jax.tree.map(_features, lifted, shared.rows, positions)
 
-        def gram(rows: Array, at: Array) -> Array:
-            def entries(index: Array) -> Array:
-                return pick(pick(rows, index), at)
-
-            # In a kernel, one gather of all entries would spend most of its time on their indices.
-            return lax.map(entries, at) if kernel.is_tracing() else jax.vmap(entries)(at)
-
-        kernels = jax.tree.map(gram, shared.rows, positions)
-        features = in_batch(lifted)
+        kernels, features = jax.tree.map(_gram, shared.rows, positions), in_batch(lifted)
         minibatch = SpanMinibatch(self.modelled, features, kernels, pick(shared.data, indices))
         zero = trees.zeros_like(features)
         if memory is None:
@@ -235,3 +227,22 @@ class GramPath:
             )[0]
 
         return jax.tree.map(add, lifted, shared.rows, positions, point.weights)
+
+
+# A CPU looks entries up. An accelerator would fetch them one by one, and is better at computing
+# them again from the batch's rows, which the step gathers anyway.
+def _features(lifted: Array, table: Array, at: Array) -> Array:
+    if placement.on_cpu():
+        return pick(lifted.T, at).T
+    return matmul(lifted[:, len(table) :], pick(table, at)[:, len(table) :].T)
+
+
+def _gram(table: Array, at: Array) -> Array:
+    def entries(index: Array) -> Array:
+        return pick(pick(table, index), at)
+
+    if not placement.on_cpu():
+        rows = pick(table, at)[:, len(table) :]
+        return matmul(rows, rows.T)
+    # In a kernel, one gather of all entries would spend most of its time on their indices.
+    return lax.map(entries, at) if kernel.is_tracing() else jax.vmap(entries)(at)
