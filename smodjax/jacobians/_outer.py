@@ -4,14 +4,18 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from smodjax._support.trees import einsum, matmul
 from smodjax.jacobians._dense import DenseBlock
 
 
 def gram_cost(terms: int, left: int, right: int) -> int:
-    """The multiply-adds for one entry of the Gram matrix. Dense rows take left x right."""
+    """The work for one entry of the Gram matrix, where dense rows take left x right.
+
+    Symmetry halves the pairs of terms, and their small products run at about half the speed.
+    """
     return terms**2 * (left + right)
 
 
@@ -40,9 +44,19 @@ class OuterBlock:
     def gram(self, weights: Array | None) -> Array:
         if weights is not None:
             return DenseBlock.of(self.dense()).gram(weights)
-        left, right = _stacked(self.left), _stacked(self.right)
-        pairs = matmul(left, left.T) * matmul(right, right.T)
-        return jnp.sum(pairs.reshape(2 * self.left.shape[:2]), axis=(1, 3))
+        rows, terms, _ = self.left.shape
+
+        def of_terms(t: Array | int, s: Array | int) -> Array:
+            left, right = (matmul(f[:, t], f[:, s].T) for f in (self.left, self.right))
+            return left * right
+
+        def add(half: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+            return half + of_terms(*pair) * jnp.where(pair[0] == pair[1], 0.5, 1.0), None
+
+        if terms == 1:
+            return of_terms(0, 0)
+        half = lax.scan(add, jnp.zeros((rows, rows), self.left.dtype), np.triu_indices(terms))[0]
+        return half + half.T
 
     def gram_diagonal(self) -> Array:
         left, right = (jnp.sum(_pairs(factor), axis=2) for factor in (self.left, self.right))

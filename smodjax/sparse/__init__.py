@@ -10,7 +10,7 @@ from smodjax.sparse._rows import (
     is_sparse,
     sparse_rows,
 )
-from smodjax.sparse._tiles import first_places
+from smodjax.sparse._loops import first_places
 
 __all__ = [
     "PRODUCT",

@@ -19,7 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
 from smodjax._compile import placement
-from smodjax.sparse import _tiles
+from smodjax.sparse import _loops
 from smodjax.sparse._tiles import Matrix, Tiles
 
 PRODUCT = jax.extend.core.Primitive("sparse_rows_product")
@@ -29,8 +29,14 @@ def product(matrix: Matrix, power: int | None, rows: Array, x: Array, transposed
     varying = [jax.typeof(array).manual_axis_type.varying for array in (rows, x)]
     if missing := tuple(varying[0] - varying[1]):  # inside `shard_map`
         x = jax.lax.pcast(x, missing, to="varying")
-    options = {"matrix": matrix, "power": power, "lanes": 0, "transposed": transposed}
-    return PRODUCT.bind(x, rows, *matrix.tiles(x.dtype), **options)
+    return _bind(x, rows, matrix=matrix, power=power, lanes=0, transposed=transposed)
+
+
+def _bind(x: Array, rows: Array, *, matrix: Matrix, power: Any, lanes: int, transposed: bool) -> Array:
+    """The tiles follow from the settings. As operands they are held once, however often used."""
+    most = _loops.is_most(math.prod(rows.shape[lanes:]), matrix.shape[0])
+    tiles = matrix.tiles(x.dtype, transposed and most)
+    return PRODUCT.bind(x, rows, *tiles, matrix=matrix, power=power, lanes=lanes, transposed=transposed)
 
 
 def _shapes(x: Any, rows: Any, matrix: Matrix, lanes: int, transposed: bool) -> tuple[Any, Any]:
@@ -50,8 +56,8 @@ def _compute(
         rows = rows.reshape(math.prod(rows.shape[:lanes]), -1).astype(jnp.int32)
         x = x.reshape(len(rows), -1, math.prod(rest))
         if transposed:
-            return _tiles.transposed_product(tiles, rows, x, matrix.shape[1], power).reshape(shape)
-        return _tiles.product(tiles, rows, x, power).reshape(shape)
+            return _loops.transposed_product(tiles, rows, x, matrix.shape, power).reshape(shape)
+        return _loops.product(tiles, rows, x, power).reshape(shape)
 
     return placement.automatic(run, None, x, rows, Tiles(*arrays))
 
@@ -63,32 +69,30 @@ def _abstract(x: Any, rows: Any, *_: Any, power: Any, **options: Any) -> Any:
     return x.update(shape=shape, sharding=replicated, weak_type=False)
 
 
-def _tangent(tangent: Array, x: Array, *others: Array, **options: Any) -> Array:
-    return PRODUCT.bind(tangent, *others, **options)
+def _tangent(tangent: Array, x: Array, rows: Array, *_: Array, **options: Any) -> Array:
+    return _bind(tangent, rows, **options)
 
 
-def _transpose(cotangent: Any, x: Any, *others: Array, transposed: bool, **options: Any) -> Any:
-    found = PRODUCT.bind(
-        ad.instantiate_zeros(cotangent), *others, transposed=not transposed, **options
-    )
+def _transpose(cotangent: Any, x: Any, rows: Array, *tiles: Array, **options: Any) -> list[Any]:
+    options["transposed"] = not options["transposed"]
+    found = _bind(ad.instantiate_zeros(cotangent), rows, **options)
     if any(x.aval.sharding.spec):
         found = jax.sharding.reshard(found, x.aval.sharding)
-    return [found, *(None for _ in others)]
+    return [found, None, *(None for _ in tiles)]
 
 
-def _batched(arguments: Any, axes: Any, *, lanes: int, **options: Any) -> tuple[Array, int]:
-    (x, rows, *arrays), (x_axis, rows_axis, *others) = arguments, axes
-    if any(axis is not None for axis in others):
-        raise NotImplementedError("vmap can map over the rows of a sparse matrix, not its entries.")
+def _batched(arguments: Any, axes: Any, *, lanes: int, **options: Any) -> tuple[Array, int | None]:
+    (x, rows), (x_axis, rows_axis) = arguments[:2], axes[:2]
+    if x_axis is None and rows_axis is None:
+        return _bind(x, rows, lanes=lanes, **options), None
     if x_axis is None and not options["transposed"]:
-        rows = jnp.moveaxis(rows, rows_axis, lanes)
-        return PRODUCT.bind(x, rows, *arrays, lanes=lanes, **options), lanes
+        return _bind(x, jnp.moveaxis(rows, rows_axis, lanes), lanes=lanes, **options), lanes
     size = rows.shape[rows_axis] if x_axis is None else x.shape[x_axis]
     x, rows = (
         jnp.broadcast_to(a, (size, *a.shape)) if axis is None else jnp.moveaxis(a, axis, 0)
         for a, axis in ((x, x_axis), (rows, rows_axis))
     )
-    return PRODUCT.bind(x, rows, *arrays, lanes=lanes + 1, **options), 0
+    return _bind(x, rows, lanes=lanes + 1, **options), 0
 
 
 PRODUCT.def_impl(jax.jit(_compute, static_argnames=("matrix", "power", "lanes", "transposed")))

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smodjax._support.trees import Tree
-from smodjax.sparse import _tiles
+from smodjax.sparse import _loops
 from smodjax.sparse._product import product
 from smodjax.sparse._tiles import Matrix
 
@@ -89,7 +89,7 @@ class SparseRows:
     def gram(self, weights: Array) -> Array:
         """rows @ diag(weights) @ rows.T."""
         tiles = self.matrix.tiles(weights.dtype)
-        return _tiles.gram(tiles, jnp.asarray(self.numbers, jnp.int32), weights, self.power)
+        return _loops.gram(tiles, jnp.asarray(self.numbers, jnp.int32), weights, self.power)
 
     def toarray(self, dtype: Any = float) -> Array:
         """The rows with their zeros."""
@@ -99,14 +99,8 @@ class SparseRows:
 
     def tocsr(self) -> Any:
         """The rows as a SciPy matrix. They must not be traced."""
-        import scipy.sparse
-
-        columns, values, _, starts = self.matrix.stored
-        values = values if self.power is None else np.abs(values) ** self.power
-        parts = values.ravel(), columns.ravel(), starts.astype(np.int64) * columns.shape[1]
-        rows = scipy.sparse.csr_array(parts, shape=self.matrix.shape)[np.ravel(self.numbers)]
-        rows.eliminate_zeros()
-        return rows
+        rows = self.matrix.csr[np.ravel(self.numbers)]
+        return rows if self.power is None else abs(rows).power(self.power)
 
 
 _ADVICE = "Write `row @ x`, or use `row.toarray()` for the dense row."
@@ -162,9 +156,10 @@ def checked(name: str, matrix: Any) -> SparseRows:
         )
     if matrix.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, got {matrix.dtype}.")
-    csr = matrix.tocsr(copy=True)
+    csr = sys.modules["scipy.sparse"].csr_array(matrix, copy=True)
     csr.check_format()
     csr.sum_duplicates()
+    csr.data = csr.data.astype(np.float64, copy=False)
     csr.eliminate_zeros()
     if (bad := ~np.isfinite(csr.data)).any():
         row = np.searchsorted(csr.indptr, bad.argmax(), side="right") - 1

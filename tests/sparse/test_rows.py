@@ -10,7 +10,7 @@ import scipy.sparse
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from smodjax import sparse
-from smodjax.sparse import _tiles, sparse_rows
+from smodjax.sparse import _loops, sparse_rows
 
 rng = np.random.default_rng(0)
 N, D = 90, 70
@@ -19,7 +19,7 @@ DENSE[[0, 7, N - 1]], DENSE[3] = 0, rng.normal(size=D)
 ROWS = sparse_rows(scipy.sparse.csr_array(DENSE))
 X = rng.normal(size=(D, 3))
 # The full row, repeated, takes several passes of the loop.
-BATCHES = {"few": [5, 0, 5, 9], "long": [3] * 37, "empty": [0, 7], "most": rng.integers(N, size=99)}
+BATCHES = {"few": [5, 0, 5, 9], "long": [3] * 27, "empty": [0, 7], "most": rng.integers(N, size=99)}
 
 
 def close(found, wanted, tolerance=1e-12):
@@ -28,7 +28,8 @@ def close(found, wanted, tolerance=1e-12):
 
 @pytest.mark.parametrize("name", BATCHES)
 def test_a_batch_and_its_derivatives(name, strict, monkeypatch):
-    monkeypatch.setattr(_tiles, "_CHUNK", 500)
+    monkeypatch.setattr(_loops, "_HELD", 500)
+    monkeypatch.setattr(_loops, "_HELD_BY_WHOLE", 500)
     index = np.array(BATCHES[name])
 
     @jax.jit
