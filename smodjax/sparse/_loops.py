@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smodjax._support import trees
 from smodjax.sparse._tiles import Tiles
 
 _HELD = 2**17  # numbers that one pass over a batch holds: they stay in a processor's cache
@@ -53,10 +54,9 @@ def _entries(values: Array, power: int | None) -> Array:
 
 
 def _sums(columns: Array, values: Array, table: Array) -> Array:
-    """Each tile times the matrix `table`."""
-    terms = values[:, :, None] * _take(table, columns)
-    # XLA gives `jnp.sum` to a library, and for that writes all the terms to memory first.
-    return lax.reduce(terms, jnp.zeros((), terms.dtype), lambda a, b: b + a, (1,))
+    """Each tile times the matrix `table`. A `jnp.sum` would write all its terms to memory first."""
+    places = range(columns.shape[1])
+    return trees.total([values[:, j : j + 1] * _take(table, columns[:, j]) for j in places])
 
 
 def _whole(tiles: Tiles, x: Array, power: int | None) -> Array:
@@ -140,7 +140,9 @@ def gram(tiles: Tiles, rows: Array, weights: Array, power: int | None) -> Array:
         table = _add(table, (_take(places, columns), owners[:, None]), weighted)
 
         def visit(total: Array, owners: Array, columns: Array, values: Array) -> Array:
-            return _add(total, owners, _sums(_take(places, columns), _entries(values, power), table))
+            return _add(
+                total, owners, _sums(_take(places, columns), _entries(values, power), table)
+            )
 
         return _over(tiles, rows, group, visit, total)
 

@@ -32,11 +32,15 @@ def product(matrix: Matrix, power: int | None, rows: Array, x: Array, transposed
     return _bind(x, rows, matrix=matrix, power=power, lanes=0, transposed=transposed)
 
 
-def _bind(x: Array, rows: Array, *, matrix: Matrix, power: Any, lanes: int, transposed: bool) -> Array:
+def _bind(
+    x: Array, rows: Array, *, matrix: Matrix, power: Any, lanes: int, transposed: bool
+) -> Array:
     """The tiles follow from the settings. As operands they are held once, however often used."""
     most = _loops.is_most(math.prod(rows.shape[lanes:]), matrix.shape[0])
     tiles = matrix.tiles(x.dtype, transposed and most)
-    return PRODUCT.bind(x, rows, *tiles, matrix=matrix, power=power, lanes=lanes, transposed=transposed)
+    return PRODUCT.bind(
+        x, rows, *tiles, matrix=matrix, power=power, lanes=lanes, transposed=transposed
+    )
 
 
 def _shapes(x: Any, rows: Any, matrix: Matrix, lanes: int, transposed: bool) -> tuple[Any, Any]:
