@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smodjax import losses
+from smodjax import losses, sparse
 from smodjax._compile import placement
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
@@ -29,12 +29,14 @@ from smodjax.objective import Composite
 class LinearizedModel:
     """The prox-linear model: x -> mean of outer(residuals + J (x - anchor)).
 
+    An outer loss that is not convex gives way to its convex majorant at the anchor.
+
     Attributes:
       anchor: the point at which inner was linearized.
       residuals: inner at the anchor, with shape (samples, residuals per sample).
       jacobian: J, with one row per residual. It has `apply(v)`, `pull_back(u)`, `gram()` and
         `dense()`.
-      outer: the outer loss.
+      outer: the outer loss of the batch, `objective.loss(batch)`.
       origin: if not None, the anchor and all other points are offsets from it.
       dot: the inner product of two differences of points.
     """
@@ -50,9 +52,14 @@ class LinearizedModel:
 
     def __call__(self, params: Tree) -> Array:
         def value(model: LinearizedModel, params: Tree) -> Array:
-            return mean_loss(model.outer, model.residuals_at(params))
+            return mean_loss(model.loss, model.residuals_at(params))
 
         return placement.automatic(value, None, self, params)
+
+    @property
+    def loss(self) -> Loss:
+        """The convex loss that the model applies to its residuals."""
+        return self.outer.majorant(self.residuals)
 
     @property
     def batch_size(self) -> int:
@@ -75,6 +82,11 @@ class LinearizedModel:
         """J J^T."""
         return self.jacobian.gram()
 
+    def squared_row_norms(self) -> Array:
+        """The diagonal of J J^T, which is not formed for it if the Jacobian knows better."""
+        own = getattr(self.jacobian, "gram_diagonal", None)
+        return self.gram().diagonal() if own is None else own()
+
     def pull_back(self, duals: Array) -> Tree:
         """J^T duals."""
         return self.jacobian.pull_back(jnp.ravel(duals))
@@ -83,13 +95,14 @@ class LinearizedModel:
 def linearize(objective: Composite, anchor: Tree, batch: Tree) -> LinearizedModel:
     """Builds the prox-linear model of `objective` on `batch` at `anchor`."""
     like: Any = (anchor, None, None)
+    batch = sparse.converted(batch)
     anchor, residuals, jacobian = placement.automatic(_linearized, like, objective, anchor, batch)
-    return LinearizedModel(anchor, residuals, jacobian, objective.outer)
+    return LinearizedModel(anchor, residuals, jacobian, objective.loss(batch))
 
 
 def _linearized(objective: Composite, anchor: Tree, batch: Tree) -> tuple[Tree, Array, Jacobian]:
     checks.sample_count(batch)
-    dtype = trees.working_dtype(anchor)
+    dtype, batch = trees.working_dtype(anchor), objective.usable(anchor, batch)
     jacobian: Jacobian
     if objective.matrix_free:
         norms = objective.matrix_free.squared_norms
@@ -106,10 +119,15 @@ def truncate(
 
     def excess(params: Tree, sample: Tree) -> Array:
         if isinstance(loss, Composite):
-            return jnp.sum(loss.outer(loss.sample_residuals(params, sample))) - lower_bound
+            outer = loss.outer.on(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], sample))
+            residuals = loss.sample_residuals(params, sample)
+            # A loss that reads nothing from the sample needs no axis of samples.
+            return (
+                jnp.sum(outer(residuals if outer is loss.outer else residuals[None])) - lower_bound
+            )
         return jnp.sum(placement.as_written(loss, params, sample)) - lower_bound
 
-    return Composite(losses.hinge(), excess)
+    return Composite(losses.hinge(), excess, loss.weight if isinstance(loss, Composite) else None)
 
 
 class Minibatch(Protocol):
@@ -120,7 +138,8 @@ class Minibatch(Protocol):
     """
 
     @property
-    def outer(self) -> Loss: ...
+    def outer(self) -> Loss:
+        """The outer loss of the batch, `objective.loss(batch)`."""
 
     @property
     def iterate(self) -> Tree:
@@ -148,7 +167,7 @@ class TreeMinibatch:
 
     @property
     def outer(self) -> Loss:
-        return self.objective.outer
+        return self.objective.loss(self.batch)
 
     @property
     def iterate(self) -> Tree:

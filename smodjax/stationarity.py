@@ -83,7 +83,7 @@ def full_prox(
     zero, shifted = trees.zeros_like(x), steps.shifted(regularizer, x)
     step = steps.differentiable_prox_point(whole, zero, zero, 1 / rho, shifted)
     squared_norm = whole.squared_norm(step.point)
-    value = mean_loss(objective.outer, whole.residuals(step.point)) + penalty(shifted, step.point)
+    value = mean_loss(whole.outer, whole.residuals(step.point)) + penalty(shifted, step.point)
     point = trees.cast_like(trees.add(x, 1, steps.without_overshoot(x, step.point)), params)
     at_rest = squared_norm == 0  # where the root has no derivative
     norm = jnp.where(at_rest, 0, jnp.sqrt(jnp.where(at_rest, 1, squared_norm)))

@@ -68,7 +68,7 @@ def propose(
     slope = 2 * sizes.unit / sizes.residual
     steepest = jnp.maximum(jnp.max(jnp.abs(duals)), slope)
     if task.piecewise:
-        steepest = jnp.maximum(steepest, jnp.max(jnp.abs(jnp.stack(task.outer.bounds(residuals)))))  # type: ignore[union-attr]
+        steepest = jnp.maximum(steepest, jnp.max(jnp.abs(jnp.stack(task.outer.bounds(residuals)))))  # type: ignore[attr-defined]
     norms = jnp.where(point.norms > 0, point.norms, metric.scales)
     forces = steps.Forces(slope * norms, steepest * norms * residuals.size**0.5)
     new, found = steps.dense_step(

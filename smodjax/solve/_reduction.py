@@ -82,7 +82,7 @@ def _summed(task: Task, point: Point, rows: Rows, slots: Array, count: int) -> R
         return total.at[jnp.ravel(slots)].add(block, mode="drop"), None
 
     def chosen(field: Array) -> Array:
-        if task.kinked and jnp.size(task.outer.upper) == 1:  # type: ignore[union-attr]
+        if task.kinked and jnp.size(task.outer.upper) == 1:  # type: ignore[attr-defined]
             return jnp.full(count, field[0])
         return jnp.full(count, field[0]).at[slots].set(field, mode="drop")
 

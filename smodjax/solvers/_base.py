@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from smodjax._compile import precision
 from smodjax.losses import BoxLoss
 
 Solver = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
@@ -18,7 +19,7 @@ def gap_tolerance(dtype: Any, solver: Solver | None = None) -> float:
 
 def rounding_floor(outer: BoxLoss, residuals: Array, duals: Array, terms: Array) -> Array:
     """The summed Fenchel gap that rounding leaves in residuals made of `terms` of this size."""
-    error = 2 * jnp.finfo(residuals.dtype).eps * terms
+    error = 2 * precision.limits(residuals.dtype).eps * terms
     gaps = (outer.fenchel_gap(residuals + sign * error, duals) for sign in (1, -1))
     return jnp.sum(jnp.maximum(*gaps) - outer.fenchel_gap(residuals, duals))
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smodjax._compile import placement
+from smodjax._compile import placement, precision
 from smodjax._support.trees import matmul
 
 _PENDING = 4  # with more, the pass is bound by arithmetic, and reading a row costs more
@@ -54,7 +54,7 @@ class Basis(NamedTuple):
 
         Matrices that differ by a scaling of rows and columns, with any signs, then share a tableau.
         """
-        roots = jnp.sqrt(jnp.maximum(diagonal, jnp.finfo(diagonal.dtype).tiny))
+        roots = jnp.sqrt(jnp.maximum(diagonal, precision.limits(diagonal.dtype).tiny))
         return roots if first_row is None else jnp.where(first_row < 0, -roots, roots)
 
     def row(self, index: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smodjax._compile import precision
 from smodjax._support import trees
 
 _ITERATIONS = 100  # between two checks of the duality gap, which cost about one iteration
@@ -31,7 +32,7 @@ def projected_gradient(
     `multiply` applies the matrix, and `diagonal` is roughly its diagonal. The step size is
     1 / (bound diagonal). A step that meets more curvature is refused, and raises the bound.
     """
-    diagonal = jnp.maximum(diagonal, jnp.finfo(linear.dtype).tiny)
+    diagonal = jnp.maximum(diagonal, precision.limits(linear.dtype).tiny)
 
     def iterate(_: int, now: _State) -> _State:
         new = jnp.clip(

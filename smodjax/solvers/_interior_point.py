@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smodjax._compile import linalg
+from smodjax._compile import linalg, precision
 from smodjax._compile.linalg import apply, product, pull_back
 from smodjax._support import trees
 from smodjax.solvers._program import Accuracy, Minimum, Program, Rows
@@ -82,7 +82,7 @@ def _within_range(rows: Rows, unit: Array) -> Rows:
 
     No move that has a digit of the other residuals left in it could reach their kinks.
     """
-    limits, width = jnp.finfo(unit.dtype), rows.upper - rows.lower
+    limits, width = precision.limits(unit.dtype), rows.upper - rows.lower
     typical = unit / width + rows.curvature * width
     cap = limits.eps * limits.max**0.5 * jnp.sqrt(unit) / 10 + typical / limits.eps
     return rows._replace(residuals=jnp.clip(rows.residuals, -cap, cap))
@@ -92,7 +92,7 @@ def _centred(rows: Rows, barrier: Array) -> _Point:
     """No move, and each dual where a barrier of this weight holds it for its own residual."""
     half = (rows.upper - rows.lower) / 2
     pull = half * jnp.abs(rows.residuals) / barrier
-    length = jnp.sqrt(1 + jnp.minimum(pull, 1 / jnp.finfo(pull.dtype).eps) ** 2)
+    length = jnp.sqrt(1 + jnp.minimum(pull, 1 / precision.limits(pull.dtype).eps) ** 2)
     length = jnp.maximum(length, pull)
     near = half * (1 + 1 / (length + pull)) / (1 + length)
     below = jnp.where(rows.residuals > 0, 2 * half - near, near)
@@ -112,7 +112,7 @@ def _interior_point(
 
     The rows' matrix is `columns`.T, since products are quicker along the long side.
     """
-    eps, identity = jnp.finfo(linear.dtype).eps, jnp.eye(len(linear), dtype=linear.dtype)
+    eps, identity = precision.limits(linear.dtype).eps, jnp.eye(len(linear), dtype=linear.dtype)
     metric = linalg.cholesky(quadratic + accuracy.flat * identity)
     barriers = jnp.sum(rows.multiplicity)
     lengths = jnp.sqrt(pull_back(columns**2, jnp.ones_like(linear)))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smodjax._compile import precision
 from smodjax._support import checks
 from smodjax._support.trees import matmul
 from smodjax.solvers._base import Solver, unscaled
@@ -58,7 +59,7 @@ def _solve(
     size = jnp.where(size > 0, size, 1)
     unit = jnp.where(fixed, 1, size * column)
 
-    eps = float(jnp.finfo(wide).eps)
+    eps = float(precision.limits(wide).eps)
     osqp = _import_jaxopt().BoxOSQP(
         eq_qp_solve="lu",
         check_primal_dual_infeasability=False,

@@ -8,6 +8,7 @@ for sweeps, and the others can be differentiated.
 
 from smodjax.steps._base import Step, penalty, proximal, shifted, without_overshoot
 from smodjax.steps._dense import Forces, dense_step, loss_rows
+from smodjax.steps._derivative import recovered_duals
 from smodjax.steps._differentiable import (
     differentiable_prox_linear,
     differentiable_prox_point,
@@ -16,12 +17,14 @@ from smodjax.steps._differentiable import (
 from smodjax.steps._methods import Method, linear_step, prox_linear_step
 from smodjax.steps._prox_point import MAX_ITERATIONS, prox_point_step
 from smodjax.steps._tall import entries_held
+from smodjax.steps._weighted import WeightedJacobian
 
 __all__ = [
     "MAX_ITERATIONS",
     "Forces",
     "Method",
     "Step",
+    "WeightedJacobian",
     "dense_step",
     "differentiable_prox_linear",
     "differentiable_prox_point",
@@ -33,6 +36,7 @@ __all__ = [
     "prox_linear_step",
     "prox_point_step",
     "proximal",
+    "recovered_duals",
     "shifted",
     "without_overshoot",
 ]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smodjax._compile import precision
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.regularizers import Regularizer
@@ -74,6 +75,8 @@ def without_overshoot(params: Tree, updates: Tree) -> Tree:
     """
 
     def shorten(x: Array, update: Array) -> Array:
-        return jnp.where(update == -x, update, update * (1 - 2 * jnp.finfo(update.dtype).eps))
+        return jnp.where(
+            update == -x, update, update * (1 - 2 * precision.limits(update.dtype).eps)
+        )
 
     return jax.tree.map(shorten, params, updates)

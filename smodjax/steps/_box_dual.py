@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smodjax._compile import linalg
+from smodjax._compile import linalg, precision
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import ImplicitGram
-from smodjax.losses import BoxLoss, mean_loss
+from smodjax.losses import mean_loss
 from smodjax.models import LinearizedModel
 from smodjax.solvers import (
     ActiveSet,
@@ -50,7 +50,9 @@ def damped(matrix: Array, gradient: Array, noise: Array) -> Array:
 
     The ridge is the share of the gradient that is noise, so the bias it leaves is noise too.
     """
-    share = jnp.sum(noise) / (jnp.sum(jnp.abs(gradient) + noise) + jnp.finfo(noise.dtype).tiny)
+    share = jnp.sum(noise) / (
+        jnp.sum(jnp.abs(gradient) + noise) + precision.limits(noise.dtype).tiny
+    )
     return matrix + jnp.diag(share * jnp.diagonal(matrix))
 
 
@@ -60,10 +62,11 @@ def _diagonal(gram: Array | ImplicitGram) -> Array:
 
 def cold_duals(model: LinearizedModel, residuals: Array, learning_rate: Array) -> Array:
     """The dual solution if J J^T were diagonal, which for one residual is the closed form."""
-    outer, gram = model.outer, model.gram()
-    assert isinstance(outer, BoxLoss)
+    outer, gram = model.outer.box, model.gram()
     curvature = learning_rate / model.batch_size * _diagonal(gram) + outer.curvature
-    curvature = jnp.maximum(curvature, jnp.finfo(residuals.dtype).tiny).reshape(residuals.shape)
+    curvature = jnp.maximum(curvature, precision.limits(residuals.dtype).tiny).reshape(
+        residuals.shape
+    )
     return jnp.clip(residuals / curvature, *outer.bounds(residuals))
 
 
@@ -80,8 +83,7 @@ def box_dual_step(
     itself, and while the duality gap is too large the solver is asked for a correction. If
     that never ends well, the step is the best point met, and the centre is one of them.
     """
-    outer, jacobian, m = model.outer, model.jacobian, model.batch_size
-    assert isinstance(outer, BoxLoss)
+    outer, jacobian, m = model.outer.box, model.jacobian, model.batch_size
     scale = learning_rate / m
     at_centre = jnp.ravel(model.residuals_at(centre))
     lower, upper = outer.bounds(at_centre)
@@ -89,7 +91,7 @@ def box_dual_step(
     diagonal = _diagonal(gram)
     tolerance = gap_tolerance(at_centre.dtype, solver)
 
-    limits = jnp.finfo(at_centre.dtype)
+    limits = precision.limits(at_centre.dtype)
     closed = at_centre.size == 1 and not model.matrix_free
     given = jnp.abs(at_centre) + (0 if closed else model.magnitudes())
     rank = None if outer.curvature else trees.size(centre)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from smodjax._compile import linalg
+from smodjax._compile import linalg, precision
 from smodjax._compile.linalg import apply
 from smodjax._support import trees
 from smodjax._support.trees import Tree
@@ -87,7 +87,11 @@ def dense_step(
     point = x + found.move
     # An interior point stays off a kink by about the gap, and off anything else by far more.
     share = found.gap / (accuracy.unit * _row_count(program))
-    close = jnp.sqrt(jnp.clip(share, jnp.finfo(x.dtype).eps, 1e-6)) * accuracy.unit / forces.typical
+    close = (
+        jnp.sqrt(jnp.clip(share, precision.limits(x.dtype).eps, 1e-6))
+        * accuracy.unit
+        / forces.typical
+    )
     for kink in kinks:
         point = jnp.where(jnp.abs(point - kink) <= close, kink, point)
     if regularizer.powers == _BOUNDS:
@@ -121,7 +125,7 @@ def _multiplier_step(
     quadratic model is one more term of the program.
     """
     x, unravel = ravel_pytree(params)
-    eps, identity = jnp.finfo(x.dtype).eps, jnp.eye(len(x), dtype=x.dtype)
+    eps, identity = precision.limits(x.dtype).eps, jnp.eye(len(x), dtype=x.dtype)
     # The envelope starts as soft as the loss's least curvature, where Newton's method crosses its
     # kinks and bends with ease. At the last step its gradient still has half its digits.
     softness = accuracy.unit / forces.typical / forces.typical

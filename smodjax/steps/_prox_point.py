@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smodjax._compile import linalg
+from smodjax._compile import linalg, precision
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import Form
-from smodjax.losses import BoxLoss, mean_loss
+from smodjax.losses import mean_loss
 from smodjax.models import LinearizedModel, Minibatch
 from smodjax.regularizers import Regularizer
 from smodjax.solvers import ActiveSet, Basis, Solver, gap_tolerance
@@ -94,8 +94,8 @@ def prox_point_step(
     outer, m, dtype = minibatch.outer, first.batch_size, first.residuals.dtype
     pivoting = _pivoting_solver(first, regularizer, solver)
     # What rounding the parameters does to the loss: no decrease below it can be seen.
-    noise = jnp.finfo(dtype).eps * (first.magnitudes() + jnp.abs(jnp.ravel(first.residuals)))
-    error = _ROUNDING * noise.reshape(m, -1) + jnp.finfo(dtype).tiny
+    noise = precision.limits(dtype).eps * (first.magnitudes() + jnp.abs(jnp.ravel(first.residuals)))
+    error = _ROUNDING * noise.reshape(m, -1) + precision.limits(dtype).tiny
     slopes = (jnp.abs(outer.slope(first.residuals + sign * error)) for sign in (1, -1))
     floor = jnp.sum(error * jnp.maximum(*slopes)) / m
 
@@ -116,13 +116,15 @@ def prox_point_step(
             trial = _Trial(step.point, step.duals, step.duality_gap, length, None)
 
         linear, true = model.residuals_at(trial.point), minibatch.residuals(trial.point)
-        modelled, loss = mean_loss(outer, linear), mean_loss(outer, true)
+        modelled, loss = mean_loss(model.loss, linear), mean_loss(outer, true)
         travelled, others = trial.squared_length / (2 * learning_rate), rest(trial.point)
         promised = last.value - (modelled + others + damping * travelled)
         gap = jnp.maximum(promised + trial.gap, 0) * stiffness
         converged = last.converged | (gap <= allowed)
         # At the end, rounding must not decide on a trial: the step would jump with its inputs.
-        unseen = floor + _ROUNDING * jnp.finfo(dtype).eps * jnp.abs(last.value) if polish else 0
+        unseen = (
+            floor + _ROUNDING * precision.limits(dtype).eps * jnp.abs(last.value) if polish else 0
+        )
         credit = jnp.where(converged, unseen, jnp.clip(_MOST_RISE * promised, 0, last.credit))
         gained = last.value - (loss + others)
         accept = gained + credit >= 0
@@ -154,7 +156,7 @@ def prox_point_step(
     value = mean_loss(outer, first.residuals) + rest(start)
     zero, no = jnp.zeros_like(value), jnp.zeros((), bool)
     duals = outer.slope(first.residuals)
-    if isinstance(outer, BoxLoss) and not has_tall_jacobian(first):
+    if outer.box is outer and not has_tall_jacobian(first):
         duals = cold_duals(first, first.residuals, learning_rate)
     basis = None if pivoting is None else _new_basis(first, learning_rate)
     counts = jnp.int32(0), jnp.int32(polish)
@@ -172,18 +174,18 @@ def _pivoting_solver(
 ) -> ActiveSet | None:
     """The active-set method, if `warm_prox` would hand it this model's dual as it is."""
     outer, closed = model.outer, model.residuals.size == 1
-    if regularizer is not None or model.matrix_free or closed or not isinstance(outer, BoxLoss):
+    if regularizer is not None or model.matrix_free or closed or outer.box is not outer:
         return None
-    if solver is None and outer.bounded and not has_tall_jacobian(model):
+    if solver is None and model.outer.box.bounded and not has_tall_jacobian(model):
         return ActiveSet()
     return solver if isinstance(solver, ActiveSet) else None
 
 
 def _dual_matrix(model: LinearizedModel, rate: Array) -> Array:
     gram = model.gram()
-    assert isinstance(gram, Array) and isinstance(model.outer, BoxLoss)
+    assert isinstance(gram, Array)
     matrix = rate / model.batch_size * gram
-    return matrix + jnp.eye(len(gram), dtype=gram.dtype) if model.outer.curvature else matrix
+    return matrix + jnp.eye(len(gram), dtype=gram.dtype) if model.outer.box.curvature else matrix
 
 
 def _new_basis(model: LinearizedModel, rate: Array) -> Basis:
@@ -196,8 +198,7 @@ def _roots(model: LinearizedModel, rate: Array) -> Array:
     if jacobian.form is not Form.ROWS:
         matrix = _dual_matrix(model, rate)
         return Basis.roots(linalg.diagonal(matrix), matrix[0])
-    assert isinstance(model.outer, BoxLoss)
-    diagonal = rate / model.batch_size * jacobian.gram_diagonal() + model.outer.curvature
+    diagonal = rate / model.batch_size * jacobian.gram_diagonal() + model.outer.box.curvature
     first = (jnp.arange(len(diagonal)) == 0).astype(diagonal.dtype)
     return Basis.roots(diagonal, jacobian.apply(jacobian.pull_back(first)))
 
@@ -216,8 +217,7 @@ def _resumed_prox(
     A long step may have a larger gap. The basis is exact for a model with one feature a sample,
     and otherwise is made anew when corrections on it stop being enough.
     """
-    outer, m, scale = model.outer, model.batch_size, rate / model.batch_size
-    assert isinstance(outer, BoxLoss)
+    outer, m, scale = model.outer.box, model.batch_size, rate / model.batch_size
     lower, upper = outer.bounds(jnp.ravel(model.residuals))
     roots = _roots(model, rate)
     rank = None if outer.curvature else trees.size(centre)

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smodjax._compile import precision
 from smodjax._support import trees
 from smodjax._support.trees import Tree
-from smodjax.losses import BoxLoss, mean_loss
+from smodjax.losses import mean_loss
 from smodjax.models import LinearizedModel
 from smodjax.regularizers import Regularizer
 from smodjax.solvers import ActiveSet, Solver, gap_tolerance, projected_gradient, rounding_floor
@@ -67,10 +68,9 @@ def regularized_step(
 
     If the iteration does not converge, the step is the best point met.
     """
-    outer, jacobian, m = model.outer, model.jacobian, model.batch_size
-    assert isinstance(outer, BoxLoss)
+    outer, jacobian, m = model.outer.box, model.jacobian, model.batch_size
     scale, diagonal = learning_rate / m, model.gram().diagonal()
-    dtype, eps = diagonal.dtype, jnp.finfo(diagonal.dtype).eps
+    dtype, eps = diagonal.dtype, precision.limits(diagonal.dtype).eps
     lower, upper = outer.bounds(diagonal)
     identity = jnp.eye(0 if model.matrix_free else len(diagonal), dtype=dtype)
     rows = None if model.matrix_free else jax.vmap(jacobian.pull_back)(identity)
@@ -91,7 +91,7 @@ def regularized_step(
         point, resolution = jax.jvp(prox, (unprojected,), (unprojected,))
         residuals, rest, penalty = evaluate(point)
         size = trees.dot(resolution, resolution) + trees.dot(point, point)
-        terms = given + jnp.sqrt(diagonal) * jnp.sqrt(size + jnp.finfo(dtype).tiny)
+        terms = given + jnp.sqrt(diagonal) * jnp.sqrt(size + precision.limits(dtype).tiny)
         allowed = gap_tolerance(dtype, solver) * (rest + jnp.abs(penalty))
         allowed += rounding_floor(outer, residuals, duals, terms) / m
         gap = jnp.sum(outer.fenchel_gap(residuals, duals)) / m

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import jax.scipy.sparse.linalg as iterative
 from jax import Array, lax
 
+from smodjax._compile import precision
 from smodjax._support.trees import matmul
 from smodjax.jacobians import NO_DERIVATIVE
 
@@ -23,7 +24,7 @@ _MOST_PRODUCTS = 5000  # of an iterative solve, which then gives NaN
 
 
 def _eps(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).eps)
+    return float(precision.limits(like.dtype).eps)
 
 
 def _checked(solve: Callable[[Linear, Array], tuple[Array, Any]]) -> Callable[..., Array]:

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from smodjax._compile import precision
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import Form, TreeJacobian
-from smodjax.losses import BoxLoss
 from smodjax.models import LinearizedModel
 from smodjax.objective import Composite
 from smodjax.regularizers import Regularizer
@@ -36,8 +36,8 @@ def entries_held(
     """About how many numbers a prox-linear step on this many residuals holds at once."""
     if objective.matrix_free:
         return 20 * (rows + columns)
-    outer = objective.outer
-    needs_gram = regularizer is not None and isinstance(outer, BoxLoss) and outer.bounded
+    box = objective.outer.box
+    needs_gram = regularizer is not None and box is not None and box.bounded
     tall = _is_tall(rows, columns) and not needs_gram
     return 4 * (rows * columns + (columns if tall else rows) ** 2)
 
@@ -56,12 +56,11 @@ def compressed(model: LinearizedModel) -> LinearizedModel:
 
 
 def interior_point_step(model: LinearizedModel, centre: Tree, learning_rate: Array) -> Step:
-    assert isinstance(model.outer, BoxLoss)
     m, at_centre, matrix = model.batch_size, model.residuals_at(centre), _matrix(model)
     x, unravel = ravel_pytree(centre)
-    eps, value = jnp.finfo(x.dtype).eps, jnp.sum(model.outer(at_centre))
+    eps, value = precision.limits(x.dtype).eps, jnp.sum(model.outer(at_centre))
     unit = jnp.where(value > 0, value / at_centre.size, 1)
-    rows = loss_rows(model.outer, matrix, jnp.ravel(at_centre), unit)
+    rows = loss_rows(model.outer.box, matrix, jnp.ravel(at_centre), unit)
     root = jnp.sqrt(m / learning_rate) * jnp.eye(len(x), dtype=x.dtype)
     program = Program(rows, root, jnp.zeros_like(x), jnp.zeros_like(x))
     tolerance = gap_tolerance(x.dtype)
@@ -71,7 +70,8 @@ def interior_point_step(model: LinearizedModel, centre: Tree, learning_rate: Arr
     after = at_centre + trees.matmul(matrix, best.move).reshape(at_centre.shape)
     reached = jnp.sum(model.outer(after)) + jnp.sum(trees.matmul(root, best.move) ** 2) / 2
     zero = jnp.zeros_like(best.duals)
-    floor = rounding_floor(model.outer, zero, zero, jnp.abs(at_centre).ravel() + model.magnitudes())
+    terms = jnp.abs(at_centre).ravel() + model.magnitudes()
+    floor = rounding_floor(model.outer.box, zero, zero, terms)
     solved = best.solved | (best.gap <= tolerance * reached + eps * value + floor)
     # With no loss at the centre it is the answer, which an interior point would only approach.
     move, duals, gap = (jnp.where(value == 0, 0, a) for a in (best.move, best.duals, best.gap))
