@@ -23,35 +23,48 @@ def jit(function: Callable[..., Tree], options: Options = None) -> Callable[...,
     """
 
     def call(*arguments: Tree) -> Tree:
-        return jitted(function, arguments, options)(*arguments)
+        return _jitted_for(function, arguments, options)(*jax.tree.leaves(arguments))
 
     return call
 
 
-def jitted(function: Callable[..., Tree], arguments: Tree, options: Options = None) -> Any:
-    """The `jax.jit` of `function` that serves arguments like these."""
+def compiled(function: Callable[..., Tree], *arguments: Tree) -> Callable[..., Tree]:
+    """Any function, as it computes right now, to be run on arguments like these."""
+    return functools.partial(jit(evaluate), tracing.trace(function, *arguments, order=0))
+
+
+def ahead_of_time(function: Traced, arguments: Tree, options: Options) -> Callable[..., Tree]:
+    """`function`, compiled now for arguments that are shaped and placed like these."""
+    given = function, *arguments
+    ready = _jitted_for(evaluate, given, options).lower(*jax.tree.leaves(given)).compile()
+    return lambda *arguments: ready(*jax.tree.leaves((function, arguments)))
+
+
+def evaluate(function: Traced, *arguments: Tree) -> Tree:
+    return function(*arguments)
+
+
+def _jitted_for(function: Callable[..., Tree], arguments: Tree, options: Options) -> Any:
     return _jitted(function, _signature(arguments), tuple((options or {}).items()))
 
 
 @functools.lru_cache(maxsize=_KEPT)
-def _jitted(function: Callable[..., Tree], signature: Hashable, options: Any) -> Any:
-    # JAX keeps what it compiles for as long as the function lives, so each gets one of its own.
-    own = functools.wraps(function)(functools.partial(function))
-    return jax.jit(own, compiler_options=dict(options) or None)
+def _jitted(function: Callable[..., Tree], signature: Any, options: Any) -> Any:
+    """JAX keeps what it compiles for as long as the function lives, so each gets one of its own.
+
+    It takes leaves, since JAX's own caches would keep the structure and the programs in it.
+    """
+
+    def of_leaves(*leaves: Any) -> Tree:
+        return function(*jax.tree.unflatten(signature[0], leaves))
+
+    of_leaves.__name__ = getattr(function, "__name__", "program")
+    return jax.jit(of_leaves, compiler_options=dict(options) or None)
 
 
 def _signature(arguments: Tree) -> Hashable:
     leaves, structure = jax.tree.flatten(arguments)
     return structure, *map(jax.typeof, leaves), xla.hints_apply(), xla.is_inside()
-
-
-def compiled(function: Callable[..., Tree], *arguments: Tree) -> Callable[..., Tree]:
-    """Any function, as it computes right now, compiled to be run on arguments like these."""
-    return functools.partial(jit(evaluate), tracing.trace(function, *arguments, order=0))
-
-
-def evaluate(function: Traced, *arguments: Tree) -> Tree:
-    return function(*arguments)
 
 
 def jit_with(
@@ -95,7 +108,7 @@ def jit_with(
         signature = _signature(arguments), settings.current(), jax.sharding.get_abstract_mesh()
         step = None if _is_traced(arguments) else plain.get(signature) or shared(signature, *given)
         if step is not None:
-            return jitted(evaluate, (step, *arguments))(step, *arguments)
+            return jit(evaluate)(step, *arguments)
         # Its derivatives may be taken, and the rules of a whole step are too long to compare.
         if signature not in staged:
             staged[signature] = staging.traced(functools.partial(whole), *arguments)

@@ -170,7 +170,7 @@ class GramPath:
 
         def lift(rows: Array, both: Array) -> Array:
             a, x = rows[:, len(rows) :], both[:, len(rows) :]
-            return jnp.concatenate([jnp.sum(x[:, None] * a, axis=2), x], axis=1)
+            return jnp.concatenate([jnp.sum(x[:, None] * a[None], axis=2), x], axis=1)
 
         return jax.tree.map(lift, shared.rows, lifted)
 
@@ -193,7 +193,7 @@ class GramPath:
         (lifted, memory), rate = state, self._rate(setting, count)
         indices = indices.astype(jnp.uint32)  # which XLA clamps from one side only
         positions = [
-            jnp.ravel(indices[:, None] * leaf.k + jnp.arange(leaf.k, dtype=indices.dtype))
+            jnp.ravel(indices[:, None] * leaf.k + jnp.arange(leaf.k, dtype=indices.dtype)[None])
             for leaf in self.link.layouts
         ]
 
@@ -220,7 +220,7 @@ class GramPath:
                 return total + matmul(weights, pick(rows, at))
             # Row by row, the gathered m x n matrix is never written to memory.
             return lax.scan(
-                lambda total, pair: (total + pair[0][:, None] * pick(rows, pair[1]), None),
+                lambda total, pair: (total + jnp.outer(pair[0], pick(rows, pair[1])), None),
                 total,
                 (weights.T, at),
                 unroll=4,

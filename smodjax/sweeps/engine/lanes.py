@@ -102,9 +102,8 @@ class Lanes:
             arguments, sharded = self.arguments(width), self.program.sharded(devices.mesh())
             with _TRACING:
                 traced = devices.replicate_as_is(tracing.trace(sharded, *arguments, order=0))
-            arguments, options = (traced, *arguments), self.program.compiler_options
-            lowered = programs.jitted(programs.evaluate, arguments, options).lower(*arguments)
-            self._compiled[width] = functools.partial(lowered.compile(), traced)
+            options = self.program.compiler_options
+            self._compiled[width] = programs.ahead_of_time(traced, arguments, options)
         return self._compiled[width]
 
     def run(self, cells: Sequence[Cell]) -> Iterator[Report]:
