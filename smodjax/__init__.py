@@ -16,6 +16,7 @@ from smodjax.optimizers import (
 )
 from smodjax.problems import Problem
 from smodjax.solve import Solution, Status, solve
+from smodjax.sparse import sparse_rows
 from smodjax.stationarity import moreau_envelope
 from smodjax.steps import Step, prox
 from smodjax.sweeps import Results, load_results, sweep
@@ -50,6 +51,7 @@ __all__ = [
     "schedules",
     "solve",
     "solvers",
+    "sparse_rows",
     "subgradient",
     "sweep",
     "truncated",

@@ -160,7 +160,8 @@ def _judge(problem: Subproblem, point: Tree, predicted: Array) -> tuple[Array, A
     )
     limits = precision.limits(rate.dtype)
     unseen = _ROUNDING * limits.eps * (jnp.abs(before) + trees.dot(*sizes) / rate)
-    shortfall = jnp.maximum(_value(problem, point) - predicted - unseen, 0)
+    shortfall = _value(problem, point) - predicted
+    shortfall -= jnp.clip(shortfall, -unseen, unseen)
     return 1 - shortfall / (promised + limits.tiny), least > _BINDING * (promised - unseen).clip(0)
 
 

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from smodjax import steps
+from smodjax import sparse, steps
 from smodjax._compile import placement, precision, programs
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
@@ -421,7 +421,7 @@ def transformation(
     step: Callable[..., tuple[Tree, Tree]],
     probe: Callable[..., Tree],
     keyword: str = "batch",
-    checked: Callable[[Tree], Tree] = lambda samples: samples,
+    checked: Callable[[Tree], Tree] = sparse.converted,
 ) -> Optimizer:
     """The optax optimizer around a pure `step(settings, state, params, samples, grad, added)`.
 

@@ -10,13 +10,13 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from smodjax import optimizers
+from smodjax import optimizers, sparse, steps
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import NO_DERIVATIVE
 from smodjax.models import TreeMinibatch
 from smodjax.objective import Composite
-from smodjax.optimizers import ModelBasedState, Optimizer, Recipe, Subproblem
+from smodjax.optimizers import Model, ModelBasedState, Optimizer, Recipe, Subproblem
 from smodjax.regularizers import Regularizer
 from smodjax.steps import Step
 
@@ -73,7 +73,7 @@ def variance_reduced(
     if regularizer is not None:
         options["regularizer"] = regularizer
     recipe = optimizers.recipe_of(method, objective, learning_rate, **options)
-    data = trees.plain(data)
+    data = trees.plain(sparse.converted(data))
     n = checks.sample_count(data)
     data = jax.tree.map(jnp.asarray, data)
 
@@ -113,7 +113,7 @@ def _step(
 
     # A sample that is drawn twice keeps the mean of its duals.
     draws = jnp.sum(indices[:, None] % n == indices[None] % n, axis=1, dtype=old.dtype)
-    change = (_duals(problem, step) - old) / draws[:, None]
+    change = (_duals(recipe, problem, step) - old) / draws[:, None]
     mean = trees.add(state.mean, 1, pull_back(change / n))
     usable = trees.all_finite((updates, change, mean))
     change, mean = trees.select(usable, (change, mean), (jnp.zeros_like(change), state.mean))
@@ -146,11 +146,14 @@ def _pull_back(objective: Composite, params: Tree, batch: Tree, duals: Array) ->
         return minibatch.linearize(here).pull_back(duals)
 
 
-def _duals(problem: Subproblem, step: Step) -> Array:
+def _duals(recipe: Recipe, problem: Subproblem, step: Step) -> Array:
     minibatch = problem.minibatch
     if step.duals is not None:
         return step.duals
-    return minibatch.outer.slope(minibatch.residuals(problem.anchor))
+    if recipe.model is Model.LINEAR:
+        return minibatch.outer.slope(minibatch.residuals(problem.anchor))
+    model = minibatch.linearize(step.point)  # the step had a closed form
+    return steps.recovered_duals(model, problem.centre, problem.rate, step.point)
 
 
 @jax.custom_batching.custom_vmap

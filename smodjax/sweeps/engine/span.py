@@ -63,7 +63,9 @@ def _span(kernels: list[Array], weights: list[Array]) -> Span:
     def features(weights: Array, kernel: Array) -> Array:
         if len(weights) == 1:
             return matmul(weights, kernel)
-        return jnp.sum(weights[:, None] * kernel[None], axis=2)  # in a kernel, faster than the product
+        return jnp.sum(
+            weights[:, None] * kernel[None], axis=2
+        )  # in a kernel, faster than the product
 
     return Span(weights, jax.tree.map(features, weights, kernels))
 
