@@ -59,6 +59,7 @@ def test_follows_the_rule_written_in_numpy():
         np.testing.assert_allclose(states.learning_rate[k], rate)
         np.testing.assert_allclose(states.ratio[k], ratio, atol=1e-6)
         assert states.accepted[k] == (ratio >= 0.1)
+        x = np.asarray(iterates[k])  # the iteration is chaotic, and would amplify rounding
     assert len(seen) == 8
 
 

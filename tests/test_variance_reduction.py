@@ -128,7 +128,7 @@ def test_the_estimate_of_a_nonlinear_gradient_has_no_bias():
     optimizer = smod.variance_reduced(smod.subgradient, objective, CURVE, 0.1)
     iterates, state = train(optimizer, np.ones(3), draws(17, 4))
     x = iterates[-1]
-    assert 1e-3 < np.abs(state.snapshot - x).max() and (state.snapshot != 1).all()
+    assert np.abs(state.snapshot - x).max() > 1e-3 and (state.snapshot != 1).all()
     updates = jax.vmap(lambda i: optimizer.update(None, state, x, indices=i[None])[0])(np.arange(N))
     np.testing.assert_allclose(updates.mean(axis=0), -0.1 * jax.grad(objective)(x, CURVE))
 

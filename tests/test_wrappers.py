@@ -118,7 +118,7 @@ def test_derivatives_match_differences(wrap):
         optimizer = wrap(smod.prox_linear, SQUARED, data, 0.02 * t)
         return SQUARED(train(optimizer, trees.scale(t, PARAMS), data, ROWS[:15])[0], DATA)
 
-    np.testing.assert_allclose(jax.grad(loss)(1.0), (loss(1 + 1e-6) - loss(1 - 1e-6)) / 2e-6, 1e-6)
+    np.testing.assert_allclose(jax.grad(loss)(1.0), (loss(1 + 1e-4) - loss(1 - 1e-4)) / 2e-4, 1e-6)
 
 
 @both
