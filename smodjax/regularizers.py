@@ -36,6 +36,7 @@ class Regularizer:
     settings: tuple[Any, ...] = ()
     # For a g that acts entry by entry: the power of the scale that each setting takes in `scaled`.
     powers: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    quadratic: bool = dataclasses.field(default=False, metadata={"static": True})  # l2_squared
 
     def value(self, params: Tree) -> Array:
         """g(params) at a feasible point, so 0 for a constraint."""
@@ -59,6 +60,20 @@ class Regularizer:
             for setting, power in zip(self.settings, self.powers, strict=True)
         )
         return dataclasses.replace(self, settings=settings)
+
+    def shifted(self, origin: Tree) -> "Regularizer":
+        """y -> g(origin + y). The origin is its last setting."""
+
+        def value(offset: Tree, *settings: Tree) -> Array:
+            unshifted = dataclasses.replace(self, settings=settings[:-1])
+            return unshifted.value(trees.add(settings[-1], 1, offset))
+
+        def prox(offset: Tree, step: Array, *settings: Tree) -> Tree:
+            unshifted, origin = dataclasses.replace(self, settings=settings[:-1]), settings[-1]
+            return trees.subtract(unshifted.prox(trees.add(origin, 1, offset), step), origin)
+
+        powers = self.powers and (*self.powers, -1)
+        return Regularizer(value, prox, (*self.settings, origin), powers, self.quadratic)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,7 +175,7 @@ def l1(weight: Tree) -> Regularizer:
 
 def l2_squared(weight: Tree) -> Regularizer:
     """weight |x|^2 / 2, whose gradient is optax's weight decay."""
-    return elastic_net(0.0, weight)
+    return dataclasses.replace(elastic_net(0.0, weight), quadratic=True)
 
 
 def box(lower: Tree, upper: Tree) -> Regularizer:

@@ -95,7 +95,8 @@ class LookupBlock:
         """
         flat = jnp.ravel(self.indices)
         first = _take(first_places(flat, self.size), flat)
-        places = jnp.where(first == jnp.arange(flat.size, dtype=first.dtype), flat, self.size)
+        own = jnp.arange(flat.size, dtype=first.dtype)
+        places = jnp.where(first == own, flat, self.size + own)
         return places, LookupBlock(first.reshape(self.indices.shape), self.values, flat.shape)
 
 

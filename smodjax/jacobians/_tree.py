@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smodjax import sparse
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians._base import Block, Form
@@ -33,6 +34,10 @@ class TreeJacobian:
     def entries(self) -> int:
         """About the multiply-adds of one product. It is known from shapes alone."""
         return sum(block.entries for block in self.blocks)
+
+    @property
+    def has_sparse_rows(self) -> bool:
+        return bool(sparse.found_in(self.blocks))
 
     def apply(self, vector: Tree) -> Array:
         leaves = self.structure.flatten_up_to(vector)
@@ -64,6 +69,15 @@ class TreeJacobian:
     def dense(self) -> Tree:
         """J as a pytree like the parameters, each leaf with a leading axis of rows."""
         return self.structure.unflatten([block.dense() for block in self.blocks])
+
+    def restricted(self) -> tuple[list[Array | None], "TreeJacobian"]:
+        """Each leaf's `LookupBlock.restricted`, or None and its own block where that is no gain."""
+        pairs = [
+            b.restricted() if isinstance(b, LookupBlock) and b.entries < b.size else (None, b)
+            for b in self.blocks
+        ]
+        smaller = TreeJacobian(tuple(block for _, block in pairs), self.structure)
+        return [places for places, _ in pairs], smaller
 
     def padded(self) -> tuple[Array, Array] | None:
         """Each row's columns among the flattened parameters and its values, both (rows, k).

@@ -47,7 +47,9 @@ def _linear_model(
         l1, l2 = (np.append(np.broadcast_to(weight, params.shape), 0.0) for weight in (l1, l2))
         data["a"] = _with_ones(data["a"])
         params, truth = np.append(params, 0), None if truth is None else np.append(truth, 0)
-    penalty = regularizers.elastic_net(l1, l2) if penalized else None
+    penalty = None
+    if penalized:
+        penalty = regularizers.elastic_net(l1, l2) if np.any(l1) else regularizers.l2_squared(l2)
     return Problem(objective, data, params, truth, regularizer=penalty, name=name)
 
 
@@ -183,7 +185,8 @@ def softmax(
         f"A softmax fit of {shape[0]} columns and {shape[1]} labels", 8 * math.prod(shape)
     )
     if penalty is not None:
-        penalty = regularizers.elastic_net(*(np.reshape(w, (-1, 1)) for w in penalty.settings))
+        columns = tuple(np.reshape(weight, (-1, 1)) for weight in penalty.settings)
+        penalty = dataclasses.replace(penalty, settings=columns)
     data = problem.data | {"b": places}
     return dataclasses.replace(problem, data=data, params=np.zeros(shape), regularizer=penalty)
 
