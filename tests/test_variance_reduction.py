@@ -7,6 +7,7 @@ import optax
 import pytest
 import scipy.optimize
 import scipy.special
+from sklearn.linear_model import LogisticRegression
 
 import smodjax as smod
 from tests import reference
@@ -169,3 +170,20 @@ def test_indices_are_checked():
     updates, state = jax.jit(update)(np.array([0, N]))
     assert np.isnan(updates).all() and not state.inner_state.converged and not state.duals.any()
     jax.tree.map(np.testing.assert_array_equal, update([-1, N - 1]), update([N - 1, N - 1]))
+
+
+@pytest.mark.slow
+def test_logistic_regression_on_a9a_is_within_1e_10_after_20_epochs(shared):
+    found = smod.files.read(shared / "data" / "large" / "a9a.gz")
+    problem, n = smod.problems.regression.logistic(found.a, found.b, l2=1e-4), len(found.b)
+    peer = LogisticRegression(C=1e4 / n, fit_intercept=False, solver="newton-cholesky", tol=1e-14)
+    optimizer = smod.variance_reduced(
+        smod.prox_linear, problem.objective, problem.data, 10.0, problem.regularizer
+    )
+
+    def value(x):
+        return problem.objective(x, problem.data) + problem.regularizer.value(x)
+
+    orders = np.random.default_rng(0).permuted(np.tile(np.arange(n), (3, 20, 1)), axis=2)
+    fits = ends(optimizer, problem.params, orders[..., : n - n % 32].reshape(3, -1, 32))
+    assert max(map(value, fits)) - value(peer.fit(found.a, found.b).coef_[0]) < 1e-10

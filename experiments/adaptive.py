@@ -1,0 +1,146 @@
+"""A network that solves a differential equation: `adaptive` with no option against a tuned Adam.
+
+Each equation is operator(u) = operator(solution) on the unit square, with u = 0 on the boundary.
+The loss is the squared residual at random points. For each seed Adam is shown at the best of its
+rates, and `adaptive` stops before it has used Adam's time. Times are CPU times without
+compilation, so run this on one core: taskset -c 0 python -m experiments.adaptive.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from matplotlib.figure import Figure
+
+import smodjax as smod
+from experiments.helpers import common, curves
+from smodjax._support import figures
+
+Field = Callable[[Array], Array]
+
+_WIDTHS = (2, 32, 32, 1)
+_ADAM_RATES = (3e-3, 1e-2, 3e-2, 1e-1)  # each decays to a hundredth
+_LABELS = {"adam": "Adam, tuned", "spl": "adaptive(prox_linear), no option"}
+
+
+def _bubble(z: Array) -> Array:
+    return jnp.prod(4 * z * (1 - z))
+
+
+def _laplacian(u: Field, z: Array) -> Array:
+    def second(e: Array) -> Array:
+        return jax.jvp(lambda y: jax.jvp(u, (y,), (e,))[1], (z,), (e,))[1]
+
+    return functools.reduce(jnp.add, map(second, jnp.eye(len(z))))
+
+
+def _burgers(u: Field, z: Array) -> Array:
+    return jax.jvp(u, (z,), (jnp.array([u(z), 1]),))[1] - 0.05 * _laplacian(u, z)
+
+
+# name: (operator, solution)
+_EQUATIONS: dict[str, tuple[Callable[[Field, Array], Array], Field]] = {
+    "Poisson": (_laplacian, lambda z: jnp.sin(2 * jnp.pi * z[0]) * jnp.sin(3 * jnp.pi * z[1])),
+    "Allen-Cahn": (
+        lambda u, z: 0.2 * _laplacian(u, z) + u(z) - u(z) ** 3,
+        lambda z: _bubble(z) * jnp.sin(9 * z[0] * z[1] + 3 * z[0]),
+    ),
+    "Burgers": (_burgers, lambda z: _bubble(z) * jnp.tanh(6 * (z[0] - z[1]))),
+}
+
+
+def _start(seed: int) -> Any:
+    rng = np.random.default_rng(seed)
+    shapes = itertools.pairwise(_WIDTHS)
+    return [(rng.normal(size=(a, b)) / a**0.5, np.zeros(b)) for a, b in shapes]
+
+
+def _network(params: Any, z: Array) -> Array:
+    hidden = 2 * z - 1
+    for weights, bias in params[:-1]:
+        hidden = jnp.tanh(hidden @ weights + bias)
+    return (hidden @ params[-1][0] + params[-1][1])[0] * _bubble(z)
+
+
+def _race(name: str) -> list[common.Row]:
+    (operator, solution), adam_steps = _EQUATIONS[name], common.choose(8000, 2000)
+    objective = smod.Composite(
+        smod.losses.squared(),
+        lambda params, z: operator(functools.partial(_network, params), z) - operator(solution, z),
+    )
+    points = np.random.default_rng(1).random((2000, 2))
+    truth, ours = jax.vmap(solution)(points), smod.adaptive(smod.prox_linear, objective)
+
+    def adam(rate: Any) -> optax.GradientTransformation:
+        return optax.adam(lambda count: rate * 0.01 ** (count / adam_steps))
+
+    def adam_step(settings: Any, k: Array, params: Any, state: Any) -> Any:
+        batch = jax.random.uniform(jax.random.fold_in(settings[0], k), (128, 2))
+        return adam(settings[1]).update(jax.grad(objective)(params, batch), state)
+
+    def our_step(key: Array, k: Array, params: Any, state: Any) -> Any:
+        batch = jax.random.uniform(jax.random.fold_in(key, k), (256, 2))
+        return ours.update(None, state, params, batch=batch)
+
+    @jax.jit
+    def error(params: Any) -> Array:
+        found = jax.vmap(_network, (None, 0))(params, points)
+        return jnp.linalg.norm(found - truth) / jnp.linalg.norm(truth)
+
+    run_adam = curves.follower(adam_step, error, every=100)
+    run_ours = curves.follower(our_step, error, every=10)
+    rows: list[common.Row] = []
+    for seed in range(common.choose(common.seeds(most=5), 1)):
+        x, key = _start(seed), jax.random.key(seed)
+        tried = [
+            (rate, run_adam((key, rate), x, adam(rate).init(x), steps=adam_steps))
+            for rate in common.choose(_ADAM_RATES, [3e-2])
+        ]
+        rate, best = min(tried, key=lambda pair: curves.last_error(pair[1]))
+        found = run_ours(key, x, ours.init(x), seconds=best[-1]["seconds"])
+        for method, curve in (("adam", best), ("spl", found)):
+            labels = {"equation": name, "seed": seed, "adam_rate": rate, "method": method}
+            rows += [labels | point for point in curve]
+    return rows
+
+
+def draw(rows: Sequence[common.Row]) -> Figure:
+    """A column for each equation, and a line for each seed."""
+    names = list(dict.fromkeys(row["equation"] for row in rows))
+    figure, axes = figures.panels(2 * len(names), columns=len(names), height=2.7)
+    runs = itertools.groupby(rows, lambda row: (row["equation"], row["method"], row["seed"]))
+    for (name, method, _), run in runs:
+        curve, (above, below) = list(run), axes[names.index(name) :: len(names)]
+        style = {"color": figures.method_style(method)["color"], "linewidth": 0.8, "alpha": 0.8}
+        for ax, column in ((above, "seconds"), (below, "steps")):
+            x, y = ([row[key] for row in curve] for key in (column, "error"))
+            ax.plot(x, y, label=_LABELS[method], **style)
+        above.set(title=f"{name} equation", xlabel="CPU seconds", yscale="log")
+        below.set(xlabel="steps", yscale="log")
+    for ax in axes[:: len(names)]:
+        ax.set_ylabel("relative error of the solution")
+    return figure
+
+
+def main() -> None:
+    rows = [row for name in common.choose(list(_EQUATIONS), ["Poisson"]) for row in _race(name)]
+    ends = {(row["equation"], row["seed"], row["method"]): row for row in rows}
+    summary = [
+        {key: adam[key] for key in ("equation", "seed", "adam_rate", "seconds")}
+        | {"adam": adam["error"], "adaptive": ours["error"], "adaptive_steps": ours["steps"]}
+        | {"times_smaller": adam["error"] / ours["error"]}
+        for adam, ours in zip(list(ends.values())[::2], list(ends.values())[1::2], strict=True)
+    ]
+    common.show(summary)
+    common.save("adaptive", rows, draw(rows))
+    common.save("adaptive_summary", summary)
+
+
+if __name__ == "__main__":
+    common.launch(main, __doc__)
