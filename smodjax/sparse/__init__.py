@@ -1,5 +1,6 @@
 """SciPy's sparse matrices as data: a pytree with a sample axis, whose products skip the zeros."""
 
+from smodjax.sparse._loops import first_places
 from smodjax.sparse._product import PRODUCT
 from smodjax.sparse._rows import (
     SparseRows,
@@ -10,7 +11,6 @@ from smodjax.sparse._rows import (
     is_sparse,
     sparse_rows,
 )
-from smodjax.sparse._loops import first_places
 
 __all__ = [
     "PRODUCT",

@@ -13,6 +13,7 @@ from smodjax import steps
 from smodjax._compile import programs
 from smodjax._support import checks, memory, trees
 from smodjax._support.trees import Tree
+from smodjax.models import linearize
 from smodjax.objective import full_value
 from smodjax.problems import Problem
 from smodjax.solvers import Solver
@@ -26,6 +27,7 @@ from smodjax.sweeps.methods import Method, Variant, has_subproblem
 from smodjax.sweeps.recorder import Finished, Metric, Recorder
 
 STARTS = ("random", "near_truth")
+_COPIES = 16  # of the parameters, in a step
 _WORKER_BYTES = 2**29  # at most, for the copies of a worker's lanes
 
 
@@ -80,9 +82,16 @@ class Plan:
         shape = jax.eval_shape(problem.objective.residuals, problem.params, problem.data).shape
         m, self._residuals = max(self.grid.batch_sizes), shape[1]
         d = trees.size(problem.params)
-        self._step_bytes = self.dtype.itemsize * (problem.samples * shape[1] + m * d)
+        self._step_bytes = self.dtype.itemsize * (problem.samples * shape[1] + _COPIES * d)
         if any(map(has_subproblem, self.methods.values())):
-            entries = steps.entries_held(problem.objective, problem.regularizer, m * shape[1], d)
+            rows = m * shape[1]
+            if not problem.objective.matrix_free:  # the rows of a sparse Jacobian are short
+                batch = trees.take(problem.data, slice(m))
+                linear = functools.partial(linearize, problem.objective)
+                d = min(
+                    d, -(-jax.eval_shape(linear, problem.params, batch).jacobian.entries // rows)
+                )
+            entries = steps.entries_held(problem.objective, problem.regularizer, rows, d)
             size = self.dtype.itemsize * entries
             memory.require(f"A subproblem at batch size {m}", jax.local_device_count() * size)
             self._step_bytes += size

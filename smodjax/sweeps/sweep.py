@@ -154,7 +154,7 @@ def sweep(
         )
         config: dict[str, Any] = {
             "format_version": storage.FORMAT_VERSION,
-            "settings": settings_of(plan),
+            "settings": settings_of(plan, before),
             "versions": {"smodjax": __version__, "jax": jax.__version__},
             "notes": dict(notes or {}),
         }

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from smodjax import sparse
 from smodjax._compile import kernel, placement, precision
 from smodjax._support import trees
 from smodjax._support.trees import Tree, matmul
@@ -23,7 +24,6 @@ from smodjax.inners import LinkedInner
 from smodjax.losses import mean_loss
 from smodjax.models import truncate
 from smodjax.momentum import Nesterov, Polyak
-from smodjax.objective import Composite
 from smodjax.problems import Problem
 from smodjax.steps import Method, Step
 from smodjax.sweeps.engine.path import Limits, Progress, checked, pick, stops
@@ -40,9 +40,9 @@ _STEPS_BETWEEN_LIFTS = 1024
 
 
 def link_of(problem: Problem) -> Link | None:
-    """The problem's link, if its leaves and rows are at most matrices, none empty."""
+    """The problem's link, if its leaves and rows are dense and at most matrices, none empty."""
     inner = problem.objective.linked
-    if inner is None:
+    if inner is None or sparse.found_in(problem.data):
         return None
     rows = jax.eval_shape(functools.partial(_rows, inner), problem.params, problem.data)
     leaves, structure = jax.tree.flatten(problem.params)
@@ -73,8 +73,8 @@ def truncated(link: Link) -> Link:
     """The link whose prox-linear model is the truncated model of this one."""
     inner = link.objective.linked
     assert inner is not None
-    on_features = truncate(Composite(link.objective.outer, inner.link), 0.0)
-    objective = Composite(on_features.outer, LinkedInner(inner.rows, on_features.inner))
+    on_features = truncate(dataclasses.replace(link.objective, inner=inner.link), 0.0)
+    objective = dataclasses.replace(on_features, inner=LinkedInner(inner.rows, on_features.inner))
     return dataclasses.replace(link, objective=objective)
 
 
@@ -138,7 +138,8 @@ class GramPath:
 
     def value(self, shared: Tables, state: Tree) -> Array:
         features = [x[:, : len(rows)] for x, rows in zip(state[0], shared.rows, strict=True)]
-        return mean_loss(self.link.objective.outer, self.link.residuals(features, shared.data))
+        loss = self.link.objective.loss(shared.data)
+        return mean_loss(loss, self.link.residuals(features, shared.data))
 
     def run(
         self,

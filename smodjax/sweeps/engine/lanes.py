@@ -5,7 +5,6 @@ out evenly over the devices. A run's result depends on none of this.
 """
 
 import dataclasses
-import functools
 import itertools
 import threading
 import time
@@ -27,6 +26,7 @@ from smodjax.sweeps.methods import Setting
 
 _SECONDS_PER_CALL = 0.25  # how often results are saved and Ctrl-C is heard
 _LANE_MEMORY = 2**27  # bytes of lane state on one device
+_IN_TURNS = 16  # lanes that take turns get this much less: all are copied in a call that runs few
 _NARROWEST = 16
 # A lane's room for recorded iterates, which is emptied after every call and copied in every call.
 _KEPT_POINTS, _KEPT_BYTES = 32, 2**16
@@ -89,8 +89,10 @@ class Lanes:
         if self.program.vectorize:  # then every lane has its work space at the same time
             d = trees.size(params)
             size += 8 * (3 * m * m + m * d + self.program.chunk * (d + self.grid.samples))
-        most = min(4096 if self.program.vectorize else 256, max(1, _LANE_MEMORY // size))
-        self.width = min(most, -(-self.runs // jax.device_count()))
+            most = min(4096, _LANE_MEMORY // size)
+        else:
+            most = min(256, _LANE_MEMORY // _IN_TURNS // size)
+        self.width = min(max(most, 1), -(-self.runs // jax.device_count()))
 
     def arguments(self, width: int) -> tuple[Any, ...]:
         """Arguments of the program with `width` idle lanes on each device."""

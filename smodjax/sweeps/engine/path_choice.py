@@ -6,11 +6,11 @@ import functools
 import jax
 import numpy as np
 
+from smodjax import sparse
 from smodjax._compile import linear_form, precision, xla
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner
-from smodjax.losses import BoxLoss
 from smodjax.problems import Problem
 from smodjax.schedules import experiment_rate
 from smodjax.solvers import ActiveSet, Solver
@@ -77,9 +77,9 @@ class PathChoice:
     def _gram_path(self, method: str, batch_size: int, variant: Variant, kernels: bool) -> Path:
         link = gram_path.link_of(self._linked)
         assert link is not None
-        outer, solver = self.problem.objective.outer, self.solver
+        box, solver = self.problem.objective.outer.box, self.solver
         small = kernels and batch_size * self.residuals <= _LARGEST_KERNEL_SYSTEM
-        pivots = solver is None and (small or (isinstance(outer, BoxLoss) and outer.bounded))
+        pivots = solver is None and (small or (box is not None and box.bounded))
         if pivots or isinstance(solver, ActiveSet):
             solver = ActiveSet(dimension=trees.size(self.problem.params))
         return gram_path.GramPath(
@@ -100,13 +100,14 @@ class PathChoice:
         small = kernels and batch_size * self.residuals <= min(d, _LARGEST_KERNEL_SYSTEM)
         if solver is None and small and not problem.objective.matrix_free:
             solver = ActiveSet()
+        nonzeros = (rows.nnz for rows in sparse.found_in(problem.data))
         return general_path.GeneralPath(
             problem,
             method,
             solver,
             variant=variant,
             check_every=self.grid.check_every,
-            most_checks=_CHECKED_ENTRIES // max(problem.samples * self.residuals, d),
+            most_checks=_CHECKED_ENTRIES // max(problem.samples * self.residuals, d, *nonzeros),
             single_kernel=kernels,
         )
 

@@ -116,7 +116,7 @@ class Link:
     structure: Tree  # of the parameters
 
     def residuals(self, features: list[Array], batch: Tree) -> Array:
-        return jax.vmap(self._one)(self._by_sample(features), batch)
+        return self._weighed(jax.vmap(self._one)(self._by_sample(features), batch), batch)
 
     def slopes(self, features: list[Array], batch: Tree) -> list[Array]:
         features = self._by_sample(features)
@@ -127,14 +127,14 @@ class Link:
             slopes = jax.vmap(cheaper(self._one))(features, batch)
         except NO_DERIVATIVE:  # a `custom_vjp` or a `while_loop` has only one mode
             slopes = jax.vmap(other(self._one))(features, batch)
-        shaped = zip(slopes, self.layouts, strict=True)
+        shaped = zip(self._weighed(slopes, batch), self.layouts, strict=True)
         return [jnp.moveaxis(s.reshape(m, p, leaf.k, leaf.c), 3, 0) for s, leaf in shaped]
 
     def prox_weights(
         self, features: list[Array], kernels: list[Array], batch: Tree, rate: Array
     ) -> list[Array] | None:
         """The weights of an exact proximal step, where a closed form is known."""
-        inner, outer = self.objective.linked, self.objective.outer
+        inner, outer = self.objective.linked, self.objective.loss(batch)
         features = self._by_sample(features)
         if inner is None or len(features[0]) > 1 or not inner.has_prox(outer):
             return None
@@ -149,6 +149,13 @@ class Link:
         assert self.objective.linked is not None
         residuals = self.objective.linked.link(self.structure.unflatten(features), sample)
         return jnp.ravel(residuals).astype(features[0].dtype)
+
+    def _weighed(self, tree: Tree, batch: Tree) -> Tree:
+        """Zeros for the samples of no weight, which need not be finite."""
+        if self.objective.weight is None:
+            return tree
+        dropped = self.objective.weights(batch) == 0
+        return jax.vmap(trees.select)(dropped, trees.zeros_like(tree), tree)
 
     def _by_sample(self, features: list[Array]) -> list[Array]:
         return [leaf.by_sample(x) for leaf, x in zip(self.layouts, features, strict=True)]
@@ -165,7 +172,7 @@ class SpanMinibatch:
 
     @property
     def outer(self) -> Loss:
-        return self.link.objective.outer
+        return self.link.objective.loss(self.batch)
 
     @property
     def iterate(self) -> Span:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from smodjax.objective import has_closed_prox
+from smodjax.problems import Problem
 from smodjax.schedules import experiment_rate
 from smodjax.solvers import active_set
 from smodjax.sweeps.grid import kind_of
@@ -16,7 +17,8 @@ from smodjax.sweeps.plan import Plan
 from smodjax.sweeps.storage import fingerprints
 
 
-def settings_of(plan: Plan) -> dict[str, Any]:
+def settings_of(plan: Plan, saved: dict[str, Any]) -> dict[str, Any]:
+    """`saved` are those of the folder to resume, if there is one."""
     grid = dataclasses.asdict(plan.grid)
     solver = getattr(plan.solver, "__name__", repr(plan.solver))
     at_start = plan.value(plan.start_for(0))
@@ -27,7 +29,7 @@ def settings_of(plan: Plan) -> dict[str, Any]:
         )
     return {
         "problem": plan.problem.name,
-        "data_hash": fingerprints.of_arrays((plan.problem.data, plan.problem.truth)),
+        "data_hash": _data_hash(plan.problem, saved.get("data_hash")),
         **{name: list(x) if isinstance(x, tuple) else x for name, x in grid.items()},
         "start": plan.start if isinstance(plan.start, str) else "custom",
         "solver": "default" if plan.solver in (None, active_set()) else solver,
@@ -35,6 +37,15 @@ def settings_of(plan: Plan) -> dict[str, Any]:
         "target": None if plan.target == -np.inf else plan.target,
         "objective_at_start": at_start,
     }
+
+
+def _data_hash(problem: Problem, saved: str | None) -> str:
+    """A sweep that was begun on a dense matrix goes on with the same matrix kept sparse."""
+    arrays = problem.data, problem.truth
+    found = fingerprints.of_arrays(arrays)
+    if saved in (None, found) or fingerprints.of_arrays(arrays, with_zeros=True) != saved:
+        return found
+    return str(saved)
 
 
 def functions_of(plan: Plan) -> dict[str, fingerprints.Print]:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from smodjax import sparse
 from smodjax._compile import programs
 from smodjax._support import trees
 from smodjax._support.trees import Tree
@@ -39,9 +40,18 @@ _SCHEDULE_POINTS = 4096
 _PROX_SAMPLES = 16
 
 
-def of_arrays(tree: Tree) -> str:
+def of_arrays(tree: Tree, with_zeros: bool = False) -> str:
+    """`with_zeros`, sparse rows have the hash of their dense matrix, which takes far longer."""
     digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
+    for leaf in jax.tree.leaves(tree, is_leaf=sparse.is_rows):
+        if sparse.is_rows(leaf) and with_zeros:
+            digest.update(f"float64{leaf.shape}".encode())
+            for row in leaf.tocsr():
+                digest.update(row.toarray().astype(float).data)
+            continue
+        if sparse.is_rows(leaf):
+            digest.update(leaf.digest.encode())
+            leaf = leaf.numbers
         array = np.ascontiguousarray(leaf)
         digest.update(f"{array.dtype}{array.shape}".encode())
         digest.update(array.reshape(-1).view(np.uint8).data)
@@ -98,7 +108,10 @@ def of_loss(problem: Problem, at: Sequence[Tree]) -> Print:
 
     def probe(params: Tree, data: Tree) -> list[Tree]:
         residuals = problem.objective.residuals(params, data)
-        found = [residuals, problem.objective.outer(residuals)]
+        loss = problem.objective.loss(data)
+        found = [residuals, loss(residuals)]
+        if not loss.builtin:
+            found.append(loss.slope(residuals) if loss.smooth else loss.prox(residuals, 0.5))
         if problem.regularizer is not None:
             found += [problem.regularizer.value(params), problem.regularizer.prox(params, 0.5)]
         return found
