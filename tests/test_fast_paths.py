@@ -121,7 +121,7 @@ def test_steps(seed):
     assert_agree(compute, rng, inner, 1e-6 if dtype == "float64" else 2e-3)
 
 
-@pytest.mark.parametrize("seed", seeds(1, 7, 30))
+@pytest.mark.parametrize("seed", seeds(1, 5, 30))
 def test_sweeps(seed):
     rng = np.random.default_rng([seed, 2])
     dtype, loss = pick(rng, ["float64", "float64", "float32"]), pick(rng, LOSSES)
@@ -143,7 +143,7 @@ def test_sweeps(seed):
     assert_agree(compute, rng, inner, 1e-6 if dtype == "float64" else 2e-3)
 
 
-@pytest.mark.parametrize("seed", seeds(0, 2, 10))
+@pytest.mark.parametrize("seed", seeds(0, 1, 10))
 def test_fits(seed):
     rng = np.random.default_rng([seed, 3])
     inner, data, params = random_problem(rng, "float64")

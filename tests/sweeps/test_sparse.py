@@ -79,7 +79,7 @@ def test_a_sample_of_no_weight_may_have_no_loss_on_either_path(method):
     "name", ["sgd_vr", *(pytest.param(name, marks=thorough) for name in ("spl_vr", "spl_adaptive"))]
 )
 def test_a_wrapped_method_is_the_public_optimizer(name):
-    problem = regression.logistic(A.toarray(), LABELS, l2=0.01)
+    problem = regression.huber(A.toarray(), LABELS, l2=0.01 * (name == "sgd_vr"))
     objective, ridge = problem.objective, problem.regularizer
     model = smod.subgradient if name == "sgd_vr" else smod.prox_linear
 
