@@ -1,7 +1,7 @@
 """What every Jacobian offers, and every block of a stored one."""
 
 import enum
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
@@ -72,3 +72,12 @@ class Block(Protocol):
 
     def dense(self) -> Array:
         """The rows, each shaped like the leaf."""
+
+    def tocoo(self) -> Any:
+        """B as a SciPy matrix, over the flat leaf. Repeated entries add up."""
+
+
+def coo(*arguments: Any) -> Any:
+    import scipy.sparse  # which is slow
+
+    return scipy.sparse.coo_array(*arguments)

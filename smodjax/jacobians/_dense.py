@@ -2,13 +2,16 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smodjax._compile import kernel
 from smodjax._support.trees import matmul
+from smodjax.jacobians._base import coo
 
 
 @jax.tree_util.register_dataclass
@@ -53,3 +56,6 @@ class DenseBlock:
 
     def dense(self) -> Array:
         return self.rows.reshape(len(self.rows), *self.shape)
+
+    def tocoo(self) -> Any:
+        return coo(np.asarray(self.rows))

@@ -15,7 +15,7 @@ from smodjax.jacobians._base import Block
 from smodjax.jacobians._dense import DenseBlock
 from smodjax.jacobians._lookup import LookupBlock
 from smodjax.jacobians._outer import OuterBlock, gram_cost
-from smodjax.jacobians._parts import PartsBlock, View, viewed
+from smodjax.jacobians._parts import PartsBlock, View, places_in, viewed
 from smodjax.jacobians._sparse import SparseBlock
 from smodjax.jacobians._terms import Factor, Indices, Kind, Term
 from smodjax.sparse import SparseRows
@@ -79,8 +79,7 @@ def _disjoint(shape: tuple[int, ...], views: list[View], shared: list[View]) -> 
     """Whether no entry is in two of the `views`, or in one of those and one of the `shared`."""
     if len(views) == 1 and not shared:
         return True
-    with jax.ensure_compile_time_eval():
-        own, others = ([np.ravel(viewed(v, _places(shape))) for v in vs] for vs in (views, shared))
+    own, others = ([places_in(view, shape) for view in some] for some in (views, shared))
     taken = np.bincount(np.concatenate(own), minlength=math.prod(shape))
     return taken.max() <= 1 and not any(taken[places].any() for places in others)
 

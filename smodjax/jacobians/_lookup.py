@@ -2,11 +2,14 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from smodjax.jacobians._base import coo
 from smodjax.sparse import first_places
 
 _FEW = 32  # entries of a row, up to which comparing all pairs is quicker than sorting
@@ -72,6 +75,11 @@ class LookupBlock:
         zeros = jnp.zeros(self.size, self.values.dtype)
         rows = jax.vmap(_add, (None, 0, 0))(zeros, self.indices, self.values)
         return rows.reshape(len(rows), *self.shape)
+
+    def tocoo(self) -> Any:
+        m, k = self.values.shape
+        places = np.repeat(np.arange(m), k), np.ravel(self.indices)
+        return coo((np.ravel(self.values), places), (m, self.size))
 
     def merged(self) -> "LookupBlock":
         """The same block. Of a row's entries at one place, one holds their sum and the rest 0."""

@@ -1,6 +1,7 @@
 """A block whose rows are sums of a few outer products, as for the weights of a dense layer."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from smodjax._support.trees import einsum, matmul
+from smodjax.jacobians._base import coo
 from smodjax.jacobians._dense import DenseBlock
 
 
@@ -70,6 +72,9 @@ class OuterBlock:
 
     def dense(self) -> Array:
         return einsum("ita,itb->iab", self.left, self.right)
+
+    def tocoo(self) -> Any:
+        return coo(np.einsum("ita,itb->iab", self.left, self.right).reshape(len(self.left), -1))
 
 
 def _stacked(factor: Array) -> Array:

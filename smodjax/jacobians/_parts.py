@@ -1,20 +1,39 @@
 """A block in several parts, each for its own share of the leaf, as in `row @ x[:-1] + x[-1]`."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from smodjax._support import trees
-from smodjax.jacobians._base import Block
+from smodjax.jacobians._base import Block, coo
 
-# Reshapes, transposes and slices, each as a function and its further arguments.
+# Calls of the three functions below, each with its second argument. They take NumPy arrays too.
 View = tuple[tuple[Any, ...], ...]
 
 
-def viewed(view: View, array: Array) -> Array:
+def reshape(array: Array, shape: tuple[int, ...]) -> Array:
+    return array.reshape(shape)
+
+
+def transpose(array: Array, axes: tuple[int, ...]) -> Array:
+    return array.transpose(axes)
+
+
+def cut(array: Array, ranges: tuple[tuple[int | None, ...], ...]) -> Array:
+    return array[tuple(slice(*bounds) for bounds in ranges)]
+
+
+def places_in(view: View, shape: tuple[int, ...]) -> np.ndarray:
+    """The place in the flat leaf of each entry of the flat view."""
+    return np.ravel(viewed(view, np.arange(math.prod(shape)).reshape(shape)))
+
+
+def viewed(view: View, array: Any) -> Array:
     for function, *arguments in view:
         array = function(array, *arguments)
     return array
@@ -55,12 +74,18 @@ class PartsBlock:
     def dense(self) -> Array:
         return jax.vmap(self._assembled)(*(part.dense() for part in self.parts))
 
+    def tocoo(self) -> Any:
+        def widened(matrix: Any, view: View) -> Any:
+            places = matrix.row, places_in(view, self.shape)[matrix.col]
+            return coo((matrix.data, places), (matrix.shape[0], math.prod(self.shape)))
+
+        return trees.total([widened(part.tocoo(), view) for part, view in self._pairs()]).tocoo()
+
     def _pairs(self) -> Iterator[tuple[Block, View]]:
         return zip(self.parts, self.views, strict=True)
 
     def _assembled(self, *shares: Array) -> Array:
         """The leaf whose views these are."""
         leaf = jax.ShapeDtypeStruct(self.shape, shares[0].dtype)
-        return jax.linear_transpose(lambda x: [viewed(v, x) for v in self.views], leaf)([*shares])[
-            0
-        ]
+        assemble = jax.linear_transpose(lambda x: tuple(viewed(v, x) for v in self.views), leaf)
+        return assemble(shares)[0]

@@ -1,12 +1,15 @@
 """A block whose rows are multiples of a sparse matrix's, as for `row @ x`."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from smodjax._support.trees import matmul
+from smodjax.jacobians._base import coo
 from smodjax.sparse import SparseRows
 
 
@@ -41,10 +44,12 @@ class SparseBlock:
 
         if weights is None:
             return scaled(jnp.ones(self.rows.shape[1], slopes.dtype), slopes)
-        zeros, columns = jnp.zeros(2 * (len(slopes),), slopes.dtype), slopes.T[:, :, None]
-        return lax.scan(lambda sum, pair: (sum + scaled(*pair), None), zeros, (weights.T, columns))[
-            0
-        ]
+
+        def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + scaled(*pair), None
+
+        zeros = jnp.zeros(2 * (len(slopes),), slopes.dtype)
+        return lax.scan(add, zeros, (weights.T, slopes.T[:, :, None]))[0]
 
     def gram_diagonal(self) -> Array:
         norms = self.rows.squared() @ jnp.ones(self.rows.shape[1], self.slopes.dtype)
@@ -59,3 +64,11 @@ class SparseBlock:
     def dense(self) -> Array:
         rows = self.rows.toarray(self.slopes.dtype)[:, None, :, None] * self.slopes[:, :, None]
         return rows.reshape(-1, *rows.shape[2:])
+
+    def tocoo(self) -> Any:
+        (samples, width, k), a = self.slopes.shape, self.rows.tocsr().tocoo()
+        sample, column = (index.astype(np.int64)[:, None, None] for index in (a.row, a.col))
+        values = a.data.astype(self.slopes.dtype)[:, None, None] * np.asarray(self.slopes)[a.row]
+        places = sample * width + np.arange(width)[:, None], column * k + np.arange(k)
+        flat = tuple(np.ravel(index) for index in np.broadcast_arrays(*places))
+        return coo((np.ravel(values), flat), (samples * width, a.shape[1] * k))

@@ -7,7 +7,6 @@ carry it into place. Where that would be no cheaper, the variable is its own sin
 
 import enum
 import math
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from smodjax import sparse
-from smodjax.jacobians._parts import View
+from smodjax.jacobians._parts import View, cut, reshape, transpose
 
 
 class Kind(enum.Enum):
@@ -110,12 +109,12 @@ def _expanded(equation: Any, terms: Any) -> list[Term] | None:
         shape = left.shape[1], right.shape[1]
         if batched or min(shape) == 1:
             return None
-        view = () if shape == result.shape else ((jnp.reshape, shape),)
+        view = () if shape == result.shape else ((reshape, shape),)
         return [Term(Kind.OUTER, (left, right), view)]
     if equation.primitive is sparse.PRODUCT:
         if not settings["transposed"] or operands[1].aval.ndim:
             return None
-        return [Term(Kind.SPARSE, equation, ((jnp.reshape, (result.shape[0], -1)),))]
+        return [Term(Kind.SPARSE, equation, ((reshape, (result.shape[0], -1)),))]
     if name == "add_any":
         return [term for operand in operands for term in terms(operand)]
     if name in ("convert_element_type", "copy", "reshard", "sharding_constraint"):
@@ -126,29 +125,26 @@ def _expanded(equation: Any, terms: Any) -> list[Term] | None:
         reordered = name == "reshape" and settings["dimensions"] is not None
         if reordered or operands[0].aval.size != result.size:
             return None
-        return moved(operands[0], jnp.reshape, operands[0].aval.shape)
+        return moved(operands[0], reshape, operands[0].aval.shape)
     if name == "transpose":
-        return moved(
-            operands[0], lax.transpose, tuple(np.argsort(settings["permutation"]).tolist())
-        )
+        return moved(operands[0], transpose, tuple(np.argsort(settings["permutation"]).tolist()))
     if name == "rev":
-        return moved(operands[0], lax.rev, settings["dimensions"])
-    if (
-        name == "pad"
-        and not terms(operands[1])
-        and np.all(np.array(settings["padding_config"]) >= 0)
-    ):
-        low, high, gaps = zip(*settings["padding_config"], strict=True)
-        stops = tuple(size - cut for size, cut in zip(result.shape, high, strict=True))
-        return moved(operands[0], lax.slice, low, stops, tuple(gap + 1 for gap in gaps))
-    if name == "concatenate":
-        axis = settings["dimension"]
-        ends = np.cumsum([0, *(operand.aval.shape[axis] for operand in operands)]).tolist()
-        shares = enumerate(operands)
-        return _joined(moved(x, lax.slice_in_dim, *ends[i : i + 2], 1, axis) for i, x in shares)
-    if name == "stack":
-        shares = enumerate(operands)
-        return _joined(moved(x, lax.index_in_dim, i, settings["axis"], False) for i, x in shares)
+        steps = (-1 if axis in settings["dimensions"] else 1 for axis in range(result.ndim))
+        return moved(operands[0], cut, tuple((None, None, step) for step in steps))
+    if name == "pad":
+        padding = settings["padding_config"]
+        if terms(operands[1]) or np.any(np.array(padding) < 0):
+            return None
+        ranges = tuple((low, -high or None, gap + 1) for low, high, gap in padding)
+        return moved(operands[0], cut, ranges)
+    if name in ("concatenate", "stack"):
+        axis, found, end = settings.get("dimension", settings.get("axis")), [], 0
+        for operand in operands:
+            shape = operand.aval.shape
+            start, end = end, end + (1 if name == "stack" else shape[axis])
+            share = cut, (*[(None,)] * axis, (start, end))
+            found += [_moved(term, share) for term in moved(operand, reshape, shape)]
+        return found
     if name == "dynamic_update_slice" and not terms(operands[0]):
         starts = Indices(tuple(operands[2:]))
         return scattered(*operands[:2], _window, starts, operands[1].aval.shape)
@@ -159,12 +155,8 @@ def _expanded(equation: Any, terms: Any) -> list[Term] | None:
     return None
 
 
-def _joined(lists: Iterable[list[Term]]) -> list[Term]:
-    return [term for terms in lists for term in terms]
-
-
 def _moved(term: Term, move: tuple[Any, ...]) -> Term:
-    if term.kind is Kind.OUTER and not term.view and move == (lax.transpose, (1, 0)):
+    if term.kind is Kind.OUTER and not term.view and move == (transpose, (1, 0)):
         return term._replace(source=term.source[::-1])
     return term._replace(view=(move, *term.view))
 

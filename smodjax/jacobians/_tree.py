@@ -79,24 +79,12 @@ class TreeJacobian:
         smaller = TreeJacobian(tuple(block for _, block in pairs), self.structure)
         return [places for places, _ in pairs], smaller
 
-    def padded(self) -> tuple[Array, Array] | None:
-        """Each row's columns among the flattened parameters and its values, both (rows, k).
+    def tocsr(self) -> Any:
+        """J as a SciPy matrix, over the flattened parameters.
 
-        A column that a row lists again has the value 0. None if a block is in another form
-        than dense or lookups.
+        It runs no JAX operation on NumPy leaves, so it can be called in a callback.
         """
-        columns, values, start = [], [], 0
-        for block in self.blocks:
-            if isinstance(block, DenseBlock):
-                every = jnp.arange(block.rows.shape[1], dtype=jnp.int32)
-                block = LookupBlock(
-                    jnp.broadcast_to(every, block.rows.shape), block.rows, block.shape
-                )
-            elif isinstance(block, LookupBlock):
-                block = block.merged()
-            else:
-                return None
-            columns.append(start + block.indices)
-            values.append(block.values)
-            start += block.size
-        return jnp.concatenate(columns, axis=1), jnp.concatenate(values, axis=1)
+        import scipy.sparse
+
+        matrix = scipy.sparse.hstack([block.tocoo() for block in self.blocks], format="coo")
+        return scipy.sparse.csr_array(matrix)

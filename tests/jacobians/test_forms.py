@@ -134,12 +134,12 @@ def test_a_block_has_its_form_and_equals_the_dense_one(name):
             (j.gram_diagonal(), jnp.sum(rows**2, axis=1)),
             (flat(j.column_norms(u)), u @ rows**2),
         ]
-        if (padded := j.padded()) is not None:
-            pairs.append((jnp.sum(padded[1] ** 2 * jnp.asarray(v)[padded[0]], 1), rows**2 @ v))
-        return pairs, jax.vmap(flat)(j.absolute().dense()) - jnp.abs(rows)
+        return j, pairs, jax.vmap(flat)(j.absolute().dense()) - jnp.abs(rows)
 
     quickly = {"xla_backend_optimization_level": 0}
-    pairs, excess = jax.jit(both, compiler_options=quickly)(params, BATCH)
+    j, pairs, excess = jax.device_get(jax.jit(both, compiler_options=quickly)(params, BATCH))
+    with jax.transfer_guard("disallow"):  # which any JAX operation would need
+        pairs.append((j.tocsr().toarray(), pairs[1][1]))
     assert np.any(pairs[1][1]) and np.min(excess) > -1e-12
     for found, wanted in pairs:
         np.testing.assert_allclose(found, wanted, rtol=1e-10, atol=1e-11)
