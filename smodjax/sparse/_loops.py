@@ -54,9 +54,8 @@ def _entries(values: Array, power: int | None) -> Array:
 
 
 def _sums(columns: Array, values: Array, table: Array) -> Array:
-    """Each tile times the matrix `table`. A `jnp.sum` would write all its terms to memory first."""
-    places = range(columns.shape[1])
-    return trees.total([values[:, j : j + 1] * _take(table, columns[:, j]) for j in places])
+    """Each tile times the matrix `table`."""
+    return trees.einsum("tw,twk->tk", values, _take(table, columns))
 
 
 def _whole(tiles: Tiles, x: Array, power: int | None) -> Array:
@@ -66,7 +65,10 @@ def _whole(tiles: Tiles, x: Array, power: int | None) -> Array:
     size = min(max(_HELD_BY_WHOLE // (width * lanes * k), 1), count)
 
     def add(total: Array, columns: Array, values: Array, owners: Array) -> Array:
-        return _add(total, owners, _sums(columns, _entries(values, power), table))
+        # Unlike `_sums`, this writes no terms to memory, which is worth its longer compilation.
+        values = _entries(values, power)
+        terms = [values[:, j : j + 1] * _take(table, columns[:, j]) for j in range(width)]
+        return _add(total, owners, trees.total(terms))
 
     def step(number: Array, total: Array) -> Array:
         start = jnp.minimum(number * size, count - size)

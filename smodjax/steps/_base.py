@@ -51,13 +51,7 @@ def poisoned(point: Tree, value: Array) -> Tree:
 
 def shifted(regularizer: Regularizer | None, origin: Tree) -> Regularizer | None:
     """The regularizer as a function of the offset from `origin`."""
-    if regularizer is None:
-        return None
-
-    def prox(offset: Tree, step: Array) -> Tree:
-        return trees.subtract(regularizer.prox(trees.add(origin, 1, offset), step), origin)
-
-    return Regularizer(lambda offset: regularizer.value(trees.add(origin, 1, offset)), prox)
+    return regularizer and regularizer.shifted(origin)
 
 
 def penalty(regularizer: Regularizer | None, point: Tree) -> Array | float:

@@ -1,6 +1,7 @@
 """The steps as users get them: each method's solver, with its derivative attached."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,6 +18,7 @@ from smodjax.steps._base import Step
 from smodjax.steps._derivative import with_derivative
 from smodjax.steps._methods import warm_prox
 from smodjax.steps._prox_point import MAX_ITERATIONS, prox_point_step
+from smodjax.steps._reductions import on_touched
 
 # In float64, the most iterations past the tolerance that make a step as smooth in its inputs as its
 # derivative says. Sweeps, which nobody differentiates, go without.
@@ -61,10 +63,11 @@ def _linear_model_step(
     regularizer: Regularizer | None,
     solver: Solver | None,
 ) -> Step:
-    def solve() -> Step:
-        return warm_prox(model, centre, rate, regularizer, solver)
+    def step(model: LinearizedModel, centre: Tree, regularizer: Regularizer | None) -> Step:
+        solve = functools.partial(warm_prox, model, centre, rate, regularizer, solver)
+        return with_derivative(solve, lambda _: model, centre, rate, regularizer, curved=False)
 
-    return with_derivative(solve, lambda _: model, centre, rate, regularizer, curved=False)
+    return on_touched(step, model, centre, rate, regularizer)  # which the derivative then is too
 
 
 def differentiable_prox_linear(

@@ -14,6 +14,7 @@ from smodjax.solvers import Solver, active_set, cholesky
 from smodjax.steps._base import Step, closed_form, proximal
 from smodjax.steps._box_dual import box_dual_step
 from smodjax.steps._multipliers import multiplier_step
+from smodjax.steps._reductions import reduced
 from smodjax.steps._regularized import regularized_step
 from smodjax.steps._smooth import Newton, smooth_step
 from smodjax.steps._tall import compressed, has_tall_jacobian, interior_point_step
@@ -33,6 +34,20 @@ def warm_prox(
 ) -> Step:
     """Minimizes the model's subproblem, from the duals of a similar one if given."""
 
+    def solve(model: LinearizedModel, centre: Tree, regularizer: Regularizer | None) -> Step:
+        return _step_for_loss(model, centre, rate, regularizer, solver, duals)
+
+    return reduced(solve, model, centre, rate, regularizer)
+
+
+def _step_for_loss(
+    model: LinearizedModel,
+    centre: Tree,
+    rate: Array,
+    regularizer: Regularizer | None,
+    solver: Solver | None,
+    duals: Array | None,
+) -> Step:
     def solve(
         model: LinearizedModel, centre: Tree, rate: Array, duals: Array | None = None
     ) -> Step:

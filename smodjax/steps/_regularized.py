@@ -6,7 +6,7 @@ and differentiable, with gradient residuals(x(u)) - mu u and generalized Hessian
 same box-constrained program as without a regularizer. Every x(u) is feasible.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array, lax
 from smodjax._compile import precision
 from smodjax._support import trees
 from smodjax._support.trees import Tree
+from smodjax.jacobians import Form
 from smodjax.losses import mean_loss
 from smodjax.models import LinearizedModel
 from smodjax.regularizers import Regularizer
@@ -25,6 +26,7 @@ from smodjax.steps._line_search import line_search
 
 _NEWTON_STEPS = 500  # only a cap: each step may change the prox's pattern in just one place
 _RIDGE = 4  # in eps: a row that the prox flattens must not be scaled up to its rounding
+_HELD = 2**20  # entries of J that are written out at once
 _SHORT_STEP, _KEPT_CURVATURE = 0.1, 0.8  # see `newton`; the values are not critical
 
 
@@ -47,15 +49,6 @@ class _Search(NamedTuple):
     passes: Array
 
 
-def _absolute_product(rows: Tree, vector: Tree) -> Array:
-    """|J| |vector|, entry by entry."""
-
-    def of_leaf(block: Array, leaf: Array) -> Array:
-        return jnp.sum(jnp.abs(block * leaf[None]), axis=tuple(range(1, block.ndim)))
-
-    return trees.total(jax.tree.map(of_leaf, rows, vector))
-
-
 def regularized_step(
     model: LinearizedModel,
     centre: Tree,
@@ -73,10 +66,10 @@ def regularized_step(
     dtype, eps = diagonal.dtype, precision.limits(diagonal.dtype).eps
     lower, upper = outer.bounds(diagonal)
     identity = jnp.eye(0 if model.matrix_free else len(diagonal), dtype=dtype)
-    rows = None if model.matrix_free else jax.vmap(jacobian.pull_back)(identity)
+    stored: Any = jacobian if jacobian.form is Form.ROWS else None
     given = jnp.abs(jnp.ravel(model.residuals)) + model.magnitudes()
-    if rows is not None and model.origin is not None:
-        given += _absolute_product(rows, model.origin)  # the prox rounds each parameter by itself
+    if stored and model.origin is not None:  # the prox rounds each parameter by itself
+        given += stored.absolute().apply(jax.tree.map(jnp.abs, model.origin))
 
     def prox(unprojected: Tree) -> Tree:
         return regularizer.prox(unprojected, learning_rate)
@@ -115,7 +108,12 @@ def regularized_step(
                 *problem,
             )
             return *found, remembered
-        matrix = jax.vmap(bend)(rows)
+        if stored and regularizer.powers:  # then P is diagonal
+            ones = jax.tree.map(jnp.ones_like, centre)
+            matrix = scale * jnp.nan_to_num(stored.gram(derivative(ones)))
+        else:
+            held = max(_HELD // trees.size(centre), 1)
+            matrix = lax.map(lambda u: bend(jacobian.pull_back(u)), identity, batch_size=held)
         matrix = (matrix + matrix.T) / 2 + remembered
         if isinstance(solver, ActiveSet):
             rank = None if outer.curvature else trees.size(centre)

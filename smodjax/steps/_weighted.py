@@ -42,12 +42,18 @@ class WeightedJacobian:
     def pull_back(self, weights: Array) -> Tree:
         return self.jacobian.pull_back(jnp.ravel(self.spread(weights)))
 
-    def gram(self) -> Array | ImplicitGram:
-        gram = self.jacobian.gram() if self.plain_gram is None else self.plain_gram
+    def gram(self, weights: Tree = None) -> Array | ImplicitGram:
+        if weights is not None:
+            gram = self.jacobian.gram(weights)  # type: ignore[call-arg]
+        else:
+            gram = self.jacobian.gram() if self.plain_gram is None else self.plain_gram
         if isinstance(gram, ImplicitGram):
             norms = gram.diagonal().reshape(self.factors.shape[:2])
             return ImplicitGram(dataclasses.replace(self, factors=self.factors**2).weigh(norms))
         return self._weigh_rows(self._weigh_rows(gram).T)
+
+    def absolute(self) -> "WeightedJacobian":
+        return WeightedJacobian(jnp.abs(self.factors), self.jacobian.absolute())  # type: ignore[attr-defined]
 
     def dense(self) -> Tree:
         return jax.tree.map(self._weigh_rows, self.jacobian.dense())  # type: ignore[attr-defined]
