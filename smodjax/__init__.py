@@ -20,6 +20,7 @@ from smodjax.sparse import sparse_rows
 from smodjax.stationarity import moreau_envelope
 from smodjax.steps import Step, prox
 from smodjax.sweeps import Results, load_results, sweep
+from smodjax.uncertainty import covariance
 from smodjax.variance_reduction import VarianceReducedState, variance_reduced
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "VarianceReducedState",
     "__version__",
     "adaptive",
+    "covariance",
     "files",
     "linearize",
     "load_results",

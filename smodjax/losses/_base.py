@@ -126,6 +126,13 @@ class Loss:
         """The loss in the form whose step is a quadratic program over a box, if it has one."""
         return None
 
+    def dispersion(self, mean_deviance: Array) -> Array | float | None:
+        """The c for which loss / c is a negative log-likelihood, or None if it is not known as one.
+
+        `mean_deviance` is twice a fit's summed loss, over its degrees of freedom.
+        """
+        return None
+
     def supports(self, residuals: Array, duals: Array, error: Array | float = 0.0) -> Array:
         """False if `duals`, give or take `error`, are found not to be a subgradient.
 

@@ -86,6 +86,9 @@ class BoxLoss(Loss):
         inside = residuals / (1 + self.curvature / step)
         return residuals - jnp.clip(inside, step * lower, step * upper)
 
+    def dispersion(self, mean_deviance: Array) -> Array | None:
+        return None if self.bounded else mean_deviance
+
     def boxed(self, residuals: Array) -> Boxed:
         return Boxed(self, None)
 

@@ -14,9 +14,14 @@ from smodjax._support.trees import Tree
 from smodjax.losses._base import Loss, nonnegative_or_nan
 
 
+class _Likelihood(Loss):
+    def dispersion(self, mean_deviance: Array) -> float:
+        return 1.0
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class LogisticLoss(Loss):
+class LogisticLoss(_Likelihood):
     """h(r) = log(1 + exp(r))."""
 
     name = "logistic"
@@ -39,7 +44,7 @@ class LogisticLoss(Loss):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class SoftmaxLoss(Loss):
+class SoftmaxLoss(_Likelihood):
     """h(r) = log sum_j exp(r_j), over the last axis."""
 
     name = "softmax_cross_entropy"
@@ -73,7 +78,7 @@ class SoftmaxLoss(Loss):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class PoissonLoss(Loss):
+class PoissonLoss(_Likelihood):
     """h(r) = exp(r) - y r - (y - y log y), for the counts y that `on` reads from a batch."""
 
     count: Callable[[Tree], ArrayLike] | None = dataclasses.field(metadata={"static": True})

@@ -27,7 +27,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smodjax._compile import linalg, ranking
+from smodjax._compile import linalg, precision, ranking
 from smodjax._compile.xla import single_kernel
 from smodjax.solvers._base import Solver, unscaled
 from smodjax.solvers._basis import Basis, at, is_at
@@ -62,7 +62,7 @@ def _can_gain(point: Array, gradient: Array, lower: Array, upper: Array, noise: 
 
 def _exchange(start: _State, lower: Array, upper: Array, noise: Array, allowance: int) -> _State:
     """Principal pivoting. It ends inside the box, with the variable that `_climb` moves next."""
-    eps = jnp.finfo(start.point.dtype).eps
+    eps = precision.limits(start.point.dtype).eps
 
     def choose(state: _State, ready: Array) -> tuple[_State, Array, Array]:
         above, below = state.point - upper, lower - state.point
@@ -99,7 +99,7 @@ def _exchange(start: _State, lower: Array, upper: Array, noise: Array, allowance
 
 
 def _climb(start: _State, lower: Array, upper: Array, noise: Array, rank: Array | None) -> _State:
-    eps = jnp.finfo(start.point.dtype).eps
+    eps = precision.limits(start.point.dtype).eps
 
     def steepest(point: Array, gradient: Array, drift: Array) -> Array:
         """The steepest variable inside the box or, once those are all level, on a bound."""
@@ -157,7 +157,9 @@ def _maximize(
     (linear, lower, upper), unit = problem, 1 / root
     lower, upper = jnp.where(root < 0, upper, lower), jnp.where(root < 0, lower, upper)
     linear, low, high = linear * unit, lower * root, upper * root
-    noise = jnp.maximum(noise * jnp.abs(unit), 8 * jnp.finfo(root.dtype).eps * jnp.abs(linear))
+    noise = jnp.maximum(
+        noise * jnp.abs(unit), 8 * precision.limits(root.dtype).eps * jnp.abs(linear)
+    )
     point, gradient = jnp.zeros_like(linear), linear
     if resumed:  # the free variables move to where their gradient is zero
         change = basis.times(jnp.where(basis.free, linear, 0))
