@@ -7,7 +7,7 @@ LOWEST_TESTS := smodjax tests/problems tests/files/test_tables.py tests/files/te
 	tests/_compile/test_kernel.py tests/sweeps/test_storage.py tests/sweeps/test_plots.py \
 	tests/solve/test_scales.py::test_the_unit_of_the_response
 
-.PHONY: sweep test test-thorough test-slow test-lowest lint figures
+.PHONY: sweep test test-thorough test-slow test-lowest lint figures tpu
 
 sweep: $(VENV)/base
 	$(BIN)/smodjax sweep $(FLAGS)
@@ -33,6 +33,11 @@ lint: $(VENV)/dev
 figures: $(VENV)/dev
 	$(BIN)/python -m experiments.paper $(FLAGS)
 
+# Compiles for a TPU, which need not be there. Only this command sees libtpu, and it has no network.
+tpu: $(VENV)/libtpu
+	PYTHONPATH=$< unshare -n$(if $(filter 0,$(shell id -u)),,r) \
+		$(BIN)/python -m experiments.compile_for_tpu $(FLAGS)
+
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "smodjax needs Python 3.11 or later: set PYTHON.")'
 	$(PYTHON) -m venv $(VENV)
@@ -46,6 +51,11 @@ $(VENV)/base: pyproject.toml | $(BIN)/pip
 $(VENV)/dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
 	touch $@ $(VENV)/base
+
+$(VENV)/libtpu: $(VENV)/base
+	rm -rf $@
+	$(BIN)/pip install --quiet --no-deps --target $@ \
+		"$$(sed -n 's/^Requires-Dist: \(libtpu.*\); extra == "tpu"/\1/p' $(VENV)/lib/*/site-packages/jax-*/METADATA)"
 
 $(VENV)/lowest: pyproject.toml | $(BIN)/pip
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > $(VENV)/bounds.txt

@@ -8,7 +8,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smodjax._compile import kernel
+from smodjax._compile import kernel, precision
 from smodjax._support.trees import matmul
 
 
@@ -75,7 +75,7 @@ def _gram_schmidt(matrix: Array) -> Array:
         """Modified Gram-Schmidt, whose R is as accurate as Householder's."""
         columns, upper = carry
         column = _row(columns, j)
-        unit = column / lax.max(norm(column), jnp.finfo(matrix.dtype).tiny)
+        unit = column / lax.max(norm(column), precision.limits(matrix.dtype).tiny)
         row = jnp.where(jnp.arange(d) >= j, product(columns, unit), 0)
         return columns - row[:, None] * unit[None, :], _with_row(upper, row, j)
 
