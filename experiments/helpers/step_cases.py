@@ -78,6 +78,6 @@ def cases(dtype: str) -> dict[str, Case]:
         "OSQP": spl(absolute, dense(), solver=smod.solvers.box_osqp()),
         "interior point": spl(absolute, dense(400, 5)),
         "lookups": spl(smod.Composite(losses.absolute(), _looked_up), factors),
-        "sparse rows": spl(of(losses.logistic()), sparse, regularizer=regularizers.l2(0.1)),
+        "sparse rows": spl(of(losses.logistic()), sparse, regularizer=regularizers.l2_squared(0.1)),
         "solve": _fit(absolute, dense(50, 3)),
     }

@@ -13,6 +13,11 @@ from smodjax.sweeps.outcomes import Curve, Outcomes
 ALPHA = "step size α₀"
 MISSED = "missed the target"
 _PAPER_NAMES = {"sgd": ("SGD", "SEGD"), "spl": ("SPL", "SEPL"), "spp": ("SPP", "SEPP")}
+_NAMES = _PAPER_NAMES | {
+    f"{model}_{suffix}": tuple(f"{word} {name}" for name in names)
+    for model, names in _PAPER_NAMES.items()
+    for suffix, word in (("vr", "variance-reduced"), ("adaptive", "adaptive"))
+}
 # Crosses of several curves at one place lie in lanes: this many points apart, and this share of
 # the height of a panel.
 _LANE_POINTS, _LANE_SHARE = 4.5, 0.034
@@ -27,7 +32,7 @@ def style(results: Outcomes, method: str, momentum: Momentum) -> dict[str, Any]:
     name, _, schedule = method.partition("/")
     dashes = list(dict.fromkeys([("", 0.0), *variants])).index((schedule, momentum))
     polyak = bool(momentum) and not isinstance(momentum, str)
-    words = [_PAPER_NAMES.get(name, (name, name))[polyak], schedule.replace("_", " ")]
+    words = [_NAMES.get(name, (name, name))[polyak], schedule.replace("_", " ")]
     beta = f"β = {momentum:g}" if polyak else str(momentum or "").title()
     return figures.method_style(name, (label[0] for label in labels)) | {
         "label": ", ".join(filter(None, [*map(figures.plain, words), beta])),
