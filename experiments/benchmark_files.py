@@ -1,67 +1,95 @@
-"""The time and memory of reading a file, at two sizes that differ tenfold."""
+"""The time and memory of reading a file at two sizes, and its ratio to pandas or scikit-learn."""
 
+import functools
 import gzip
 import io
 import multiprocessing
 import tempfile
-import time
+from collections.abc import Callable, Iterator
 from concurrent import futures
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import psutil
+import scipy.sparse
+from sklearn import datasets
 
-from experiments.helpers import common
+from experiments.helpers import common, timing
 from smodjax import files
 
 _COLUMNS, _BLOCK_ROWS = 10, 1000
+_WORDS, _WORDS_IN_A_ROW = 47_236, 70  # as in rcv1, which has 20,242 rows
 
 
-def _blocks() -> dict[str, bytes]:
-    """The same rows in each format. A file repeats them."""
-    table = np.random.default_rng(0).normal(size=(_BLOCK_ROWS, _COLUMNS + 1))
+class _Format(NamedTuple):
+    """A file repeats `block`. `rows` is the smaller size."""
+
+    name: str
+    block: bytes
+    rows: int
+    peer: Callable[[Path], Any]
+
+
+def _formats() -> Iterator[_Format]:
+    rng = np.random.default_rng(0)
+    table = rng.normal(size=(_BLOCK_ROWS, _COLUMNS + 1))
 
     def text(row_format: str) -> bytes:
         np.savetxt(buffer := io.BytesIO(), table, row_format)
         return buffer.getvalue()
 
-    plain = text(",".join(["%.8g"] * (_COLUMNS + 1)))
-    return {
-        "CSV": plain,
-        "decimal commas, gzipped": gzip.compress(plain.translate(bytes.maketrans(b",.", b";,"))),
-        "LIBSVM": text("%.8g" + "".join(f" {j + 1}:%.8g" for j in range(_COLUMNS))),
-    }
+    plain, csv = text(",".join(["%.8g"] * 11)), functools.partial(pd.read_csv, header=None)
+    yield _Format("CSV", plain, 50_000, csv)
+    commas = gzip.compress(plain.translate(bytes.maketrans(b",.", b";,")))
+    european = functools.partial(csv, sep=";", decimal=",", compression="gzip")
+    yield _Format("decimal commas, gzipped", commas, 50_000, european)
+    yield _Format("CSV with text", text(",".join(["%.8g"] * 10) + ",kind %.0f"), 50_000, csv)
+    for words in (_WORDS, 10 * _WORDS):
+        shape, buffer = (_BLOCK_ROWS, words), io.BytesIO()
+        a = scipy.sparse.random_array(shape, density=_WORDS_IN_A_ROW / words, rng=rng)
+        datasets.dump_svmlight_file(a.tocsr(), np.sign(table[:, 0]), buffer, zero_based=False)
+        yield _Format(
+            f"LIBSVM, {words:,} columns", buffer.getvalue(), 2000, datasets.load_svmlight_file
+        )
 
 
-def _measure(path: Path) -> dict[str, float]:
+def _memory(path: Path) -> dict[str, float]:
     """Reads in one thread, while this one watches the resident memory."""
-    process, began = psutil.Process(), time.perf_counter()
+    process = psutil.Process()
     before = peak = process.memory_info().rss
     with futures.ThreadPoolExecutor(1) as pool:
-        reading = pool.submit(files.read, path)
+        reading = pool.submit(files.read, path, sparse=True)
         while not reading.done():
-            futures.wait([reading], timeout=0.02)
+            futures.wait([reading], timeout=0.002)
             peak = max(peak, process.memory_info().rss)
-    found = reading.result()
+    a, b = reading.result().a, reading.result().b
+    parts = (a.data, a.indices, a.indptr, b) if scipy.sparse.issparse(a) else (a, b)
     return {
-        "rows": len(found.b),
-        "seconds": time.perf_counter() - began,
         "peak_megabytes": (peak - before) / 1e6,
-        "result_megabytes": (found.a.nbytes + found.b.nbytes) / 1e6,
+        "result_megabytes": sum(part.nbytes for part in parts) / 1e6,
+        "rows": len(b),
     }
 
 
 def main() -> None:
     rows: list[common.Row] = []
-    # A new process for each file, so that none reuses the memory of the last.
-    context = multiprocessing.get_context("spawn")
-    with tempfile.TemporaryDirectory() as folder, context.Pool(1, maxtasksperchild=1) as pool:
-        for name, block in _blocks().items():
-            for count in common.choose((100_000, 1_000_000), (2000,)):
+    with tempfile.TemporaryDirectory() as folder:
+        for name, block, least, peer in _formats():
+            for count in common.choose((least, 10 * least), (2000,)):
                 path = Path(folder) / "data"
                 path.write_bytes(block * (count // _BLOCK_ROWS))
-                measured = _measure(path) if common.FLAGS.quick else pool.apply(_measure, [path])
-                rows.append({"format": name} | measured)
+                ours = functools.partial(files.read, path, sparse=True)
+                tasks = {"seconds": ours, "peer": functools.partial(peer, path)}
+                times = timing.best_seconds(tasks, repeats=1)
+                if common.FLAGS.quick:
+                    held = _memory(path)
+                else:  # in a new process, which has no freed memory to use again
+                    with multiprocessing.get_context("spawn").Pool(1) as pool:
+                        held = pool.apply(_memory, [path])
+                ratio = times["seconds"] / times["peer"]
+                rows.append({"format": name, **held, "seconds": times["seconds"], "ratio": ratio})
     common.show(rows)
     common.save("benchmark_files", rows)
 

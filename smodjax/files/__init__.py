@@ -2,7 +2,7 @@
 
 from smodjax.files._arrays import holds_arrays, read_arrays
 from smodjax.files._dataset import Dataset
-from smodjax.files._export import write_coefficients
+from smodjax.files._export import write_coefficients, write_table
 from smodjax.files._images import read_picture, read_zipcode
 from smodjax.files._read import read
 from smodjax.files._source import PathLike
@@ -16,4 +16,5 @@ __all__ = [
     "read_picture",
     "read_zipcode",
     "write_coefficients",
+    "write_table",
 ]

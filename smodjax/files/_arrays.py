@@ -14,6 +14,7 @@ import numpy as np
 
 from smodjax._support import memory
 from smodjax.files import _matlab, _source
+from smodjax.files._dataset import dense
 from smodjax.files._matlab import Entries
 from smodjax.files._source import PathLike
 
@@ -128,9 +129,10 @@ class Archive:
                     return found[0]
         return None
 
-    def read(self, entry: str) -> Any:
+    def read(self, entry: str, sparse: bool = False) -> Any:
         with contextlib.nullcontext() if self._loose else _parsing(self._path):
-            return self._loaders[entry]()
+            value = self._loaders[entry]()
+        return value if sparse else dense(f"{entry} in {self._path}", value)
 
     def lacks(self, wanted: str) -> ValueError:
         found = ", ".join(sorted(self._loaders)) or "no arrays"

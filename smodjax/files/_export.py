@@ -3,8 +3,9 @@
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,16 +21,25 @@ _CONVERTED = re.compile(
 )
 
 
-def write_coefficients(path: PathLike, names: Sequence[str], values: ArrayLike) -> None:
-    """Writes a CSV file with the columns `column` and `coefficient`, to full precision.
+def write_table(path: PathLike, columns: Mapping[str, Any]) -> None:
+    """Writes named columns of numbers or of text as a CSV file, to full precision.
 
-    A name that a spreadsheet would run or convert gets an apostrophe before it.
+    Text that a spreadsheet would run or convert gets an apostrophe before it.
     """
+
+    def safe(cell: Any) -> Any:
+        return "'" + cell if isinstance(cell, str) and _CONVERTED.match(cell) else cell
+
     buffer = io.StringIO()
-    buffer.write("column,coefficient\n")
+    csv.writer(buffer, lineterminator="\n").writerow(map(safe, columns))
+    cells = (map(safe, x.tolist() if hasattr(x, "tolist") else x) for x in columns.values())
     writer = csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    safe = ("'" + name if _CONVERTED.match(name) else name for name in names)
-    writer.writerows(zip(safe, np.asarray(values, float).tolist(), strict=True))
+    writer.writerows(zip(*cells, strict=True))
     text = buffer.getvalue()
     # Without a byte-order mark, Excel takes UTF-8 for the local code page.
     output.write(Path(path), text.encode("ascii" if text.isascii() else "utf-8-sig"))
+
+
+def write_coefficients(path: PathLike, names: Sequence[str], values: ArrayLike) -> None:
+    """Writes a table with the columns `column` and `coefficient`."""
+    write_table(path, {"column": names, "coefficient": np.asarray(values, float)})

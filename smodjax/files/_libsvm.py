@@ -1,12 +1,13 @@
 """LIBSVM's format: on each line a label, then index:value for the entries that are not zero."""
 
-import itertools
+import math
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
-from smodjax.files._dataset import Dataset, require_dense
+from smodjax._support import memory
+from smodjax.files._dataset import NAME_BYTES, Dataset, require_dense
 from smodjax.files._source import Text
 
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
@@ -15,12 +16,23 @@ _LABEL, _ENTRY = (re.compile(form, re.ASCII) for form in (_NUMBER, rf"\d+:{_NUMB
 _LINE = re.compile(
     r"(?P<label>[-+.0-9eE]++)(?:\s+qid:\d+)?(?P<entries>(?:\s++[0-9]++:[-+.0-9eE]++)*+)"
 )
-_BLOCK_LINES = 1000
+_BLOCK_CHARACTERS = 2**16
 
 
 def _content(text: Text) -> Iterator[tuple[int, str]]:
     stripped = (line.partition("#")[0].strip() for line in text.lines())
     return ((number, line) for number, line in enumerate(stripped, 1) if line)
+
+
+def _blocks(text: Text) -> Iterator[list[tuple[int, str]]]:
+    block, size = [], 0
+    for number, line in _content(text):
+        block.append((number, line))
+        if (size := size + len(line)) >= _BLOCK_CHARACTERS:
+            yield block
+            block, size = [], 0
+    if block:
+        yield block
 
 
 def recognizes(text: Text) -> bool:
@@ -45,8 +57,10 @@ def _fault(text: Text, block: list[tuple[int, str]]) -> ValueError:
     raise AssertionError("A block that cannot be parsed has a fault.")
 
 
-def _parse(text: Text, block: list[tuple[int, str]]) -> tuple[np.ndarray, ...]:
-    """The labels of some lines, and the row, index and value of each of their entries."""
+def _parse(
+    text: Text, block: list[tuple[int, str]], first: int, end: float
+) -> tuple[np.ndarray, ...]:
+    """The labels and lengths of some lines, and their entries' indices and values, in order."""
     matches = [match for _, line in block if (match := _LINE.fullmatch(line))]
     if len(matches) < len(block):
         raise _fault(text, block)
@@ -56,36 +70,68 @@ def _parse(text: Text, block: list[tuple[int, str]]) -> tuple[np.ndarray, ...]:
         flat = np.loadtxt(["0 0" + "".join(entries).replace(":", " ")])[2:]  # never empty
     except ValueError:
         raise _fault(text, block) from None
-    rows = np.repeat(np.arange(len(block)), [entry.count(":") for entry in entries])
+    counts = np.array([entry.count(":") for entry in entries])
+    rows = np.repeat(np.arange(len(block)), counts)
     indices, values = flat.reshape(-1, 2).T
     if np.isinf(b).any():
         raise ValueError(
             f"{text.path}, line {block[np.isinf(b).argmax()][0]}: the label overflows."
         )
-    order = np.lexsort((indices, rows))
-    repeated = order[1:][(np.diff(rows[order]) == 0) & (np.diff(indices[order]) == 0)]
-    overflowing = np.flatnonzero(np.isinf(values) | np.isinf(indices))
-    for bad, why in ((overflowing, "overflows"), (repeated, "is given twice")):
+    repeated = np.empty(0, int)
+    if np.any((np.diff(rows) == 0) & (np.diff(indices) <= 0)):
+        order = np.lexsort((indices, rows))
+        indices, values = indices[order], values[order]
+        repeated = np.flatnonzero((np.diff(rows) == 0) & (np.diff(indices) == 0))
+    overflowing = np.flatnonzero(np.isinf(values) | (indices > 2**53))
+    for bad, why in (
+        (overflowing, "the value overflows"),
+        (repeated, "the value is given twice"),
+        (np.flatnonzero(indices < first), f"the indices count from {first}. Give --first_index=0"),
+        (
+            np.flatnonzero(indices >= end),
+            f"the columns end at {end - 1}. Fit with a larger --width",
+        ),
+    ):
         for i in bad[:1]:
             where = f"{text.path}, line {block[rows[i]][0]}, column {indices[i]:.0f}"
-            raise ValueError(f"{where}: the value {why}.")
-    return b, rows, indices, values
+            raise ValueError(f"{where}: {why}.")
+    kind = np.int32 if indices.max(initial=0) < 2**31 else np.int64
+    return b, counts, indices.astype(kind), values.copy()
 
 
-def read(text: Text) -> Dataset:
-    """Indices count from 1, unless a 0 occurs. The largest one gives the number of columns."""
-    lines, blocks, largest, first = _content(text), [], 0, 1
-    while block := list(itertools.islice(lines, _BLOCK_LINES)):
-        labels, rows, indices, values = _parse(text, block)
-        first = int(indices.min(initial=first))
-        if indices.max(initial=0) > largest:
-            largest = int(indices.max())
-            require_dense(text.path, text.line_count, largest)
-        places = rows.astype(np.int16), indices.astype(np.min_scalar_type(largest))
-        blocks.append((labels, *places, values.copy()))
-    b = np.concatenate([block[0] for block in blocks])
-    a = np.zeros((len(b), largest + 1 - first))
-    for number, (_, rows, indices, values) in enumerate(blocks):
-        a[number * _BLOCK_LINES :][rows, indices - first] = values
+def read(
+    text: Text, sparse: bool, first: int | None, width: int | None, like: Dataset | None
+) -> Dataset:
+    """Unless told, indices count from 1 or from a 0 that occurs, and the largest is the last."""
+    import scipy.sparse
+
+    if like:
+        if like.columns[0] not in ("x0", "x1"):
+            raise ValueError(f"{text.path} is a LIBSVM file, and the fit's columns have names.")
+        first, width = int(like.columns[0][1]) if first is None else first, len(like.columns)
+    blocks, lines, entries, last = [], [], 0, 0
+    end = math.inf if width is None else width + (1 if first is None else first)
+    for block in _blocks(text):
+        blocks.append(parsed := _parse(text, block, first or 0, end))
+        lines.append(np.array([number for number, _ in block]))
+        entries, last = entries + len(parsed[2]), max(last, int(parsed[2].max(initial=0)))
+        columns = width or last
+        if sparse:  # joining the blocks copies them
+            what = f"{text.path}, with {entries:,} entries or more in {columns:,} columns,"
+            memory.require(what, 16 * entries + NAME_BYTES * columns)
+        else:
+            require_dense(text.path, text.line_count, columns)
+    b, counts, indices, values = map(np.concatenate, zip(*blocks, strict=True))
+    del blocks
+    first = int(indices.min(initial=1)) if first is None else first
+    width = last + 1 - first if width is None else width
+    if last >= first + width:
+        raise ValueError(f"{text.path} has indices from 0 to {last}, and the width is {width}.")
+    kind = np.int32 if max(entries, width) < 2**31 else np.int64
+    parts = values, np.subtract(indices, first, dtype=kind), np.append(0, counts).cumsum(dtype=kind)
+    a = scipy.sparse.csr_array(parts, (len(b), width))
+    names = tuple(f"x{j}" for j in range(first, first + width))
     note = f"The format is LIBSVM's, with indices from {first}."
-    return Dataset(a, b, None, tuple(f"x{j}" for j in range(first, largest + 1)), "label", (note,))
+    return Dataset(
+        a if sparse else a.toarray(), b, None, names, "label", (note,), lines=np.concatenate(lines)
+    )

@@ -15,39 +15,30 @@ Entries = Iterator[tuple[str, Callable[[], Any]]]
 _NUMERIC_CLASSES = ("double", "single", "int", "uint", "logical")
 
 
-def _dense(what: str, value: Any) -> Any:
-    if not hasattr(value, "toarray"):
-        return value
-    memory.require(f"{what}, as a dense {value.shape} matrix,", 16 * math.prod(value.shape))
-    return value.toarray()
-
-
 def classic_entries(file: IO[bytes], source: object) -> Entries:
     """The variables of a file up to version 7, and as struct/field the fields of its structs."""
     import scipy.io
 
-    def load(name: str, shape: tuple[int, ...]) -> Any:
-        memory.require(f"{name} {shape} in {source}", 16 * math.prod(shape))
+    def load(name: str, size: int) -> Any:
+        memory.require(f"{name} in {source}", size)
         file.seek(0)
         with warnings.catch_warnings():  # either type of sparse matrix will do
             warnings.filterwarnings("ignore", ".*spmatrix", DeprecationWarning)
             return scipy.io.loadmat(file, variable_names=[name])[name]
 
-    def load_dense(name: str, shape: tuple[int, ...]) -> Any:
-        return _dense(f"{name} in {source}", load(name, shape))
-
     for name, shape, kind in scipy.io.whosmat(file):
+        # The shape does not tell the size of a struct or a sparse matrix, which may be logical.
+        unknown = kind in ("struct", "sparse", "logical")
+        size = 2 * file.seek(0, 2) if unknown else 16 * math.prod(shape)
         if kind != "struct" or math.prod(shape) != 1:
-            yield name, functools.partial(load_dense, name, shape)
+            yield name, functools.partial(load, name, size)
             continue
-        memory.require(f"The content of {source}", 2 * file.seek(0, 2))
-        struct = load(name, shape)
+        struct = load(name, size)
         for field in struct.dtype.names or ():
-            value = struct[field].item()
-            yield f"{name}/{field}", functools.partial(_dense, f"{field} in {source}", value)
+            yield f"{name}/{field}", struct[field].item
 
 
-def _hdf5_array(node: Any, matlab: bool, source: object) -> np.ndarray:
+def _hdf5_array(node: Any, matlab: bool, source: object) -> Any:
     what = f"{node.name.lstrip('/')} in {source}"
     kind = node.attrs.get("MATLAB_class", "double")
     kind = kind.decode() if isinstance(kind, bytes) else kind
@@ -60,11 +51,11 @@ def _hdf5_array(node: Any, matlab: bool, source: object) -> np.ndarray:
 
         shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
         if "data" not in node:
-            return _dense(what, scipy.sparse.csc_array(shape))
+            return scipy.sparse.csc_array(shape)
         parts = (_hdf5_array(node[part], False, source) for part in ("data", "ir", "jc"))
         sparse = scipy.sparse.csc_array(tuple(parts), shape)
         sparse.check_format()
-        return _dense(what, sparse)
+        return sparse
     if node.external or node.is_virtual:
         raise ValueError(f"{node.name.lstrip('/')} is stored in another file.")
     memory.require(f"{what}, of shape {node.shape},", (8 + node.dtype.itemsize) * node.size)

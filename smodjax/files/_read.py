@@ -9,12 +9,19 @@ from typing import Any
 import numpy as np
 
 from smodjax._support import arrays, checks
-from smodjax.files import _arrays, _columns, _libsvm, _source, _table
-from smodjax.files._columns import Column
+from smodjax.files import _arrays, _design, _frames, _libsvm, _source, _table
+from smodjax.files._columns import Choice, Column
 from smodjax.files._dataset import Dataset
 from smodjax.files._source import PathLike
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+_APPLIES_TO = {
+    **dict.fromkeys(("response", "ignore"), "a table"),
+    **dict.fromkeys(("drop_missing", "totals"), "a table in text, Excel, Parquet or Stata form"),
+    **dict.fromkeys(("header", "decimal", "encoding"), "a table in a text file"),
+    **dict.fromkeys(("first_index", "width"), "a LIBSVM file"),
+}
+_ANY_TABLE = ("response", "ignore", "drop_missing", "totals")
 
 
 def read(
@@ -25,6 +32,12 @@ def read(
     header: int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    drop_missing: bool = False,
+    totals: str | None = None,
+    first_index: int | None = None,
+    width: int | None = None,
+    sparse: bool = False,
+    like: Dataset | None = None,
     check: bool = True,
 ) -> Dataset:
     """Reads a table, a LIBSVM file or arrays. The content tells the format and the compression.
@@ -37,33 +50,70 @@ def read(
       header: the line, from 1, that names the columns, or 0 for none. Detected by default.
       decimal: "point" or "comma". Detected by default.
       encoding: of a text file that is not UTF-8, UTF-16 or cp1252.
+      drop_missing: whether to leave out incomplete rows. If not, they are refused.
+      totals: "keep" or "drop" the rows named Total. By default they are dropped if they add up.
+      first_index: of a LIBSVM file, 0 or 1. By default 1, unless a 0 occurs.
+      width: the number of columns of a LIBSVM file. By default the largest index tells.
+      sparse: whether the matrix of a LIBSVM file, or a sparse one in a .mat file, stays sparse.
+      like: a `Dataset` whose columns and categories the result is to have, as a test set has those
+        of its training set. Columns are matched by name. `b` is NaN where there is no response.
       check: whether to refuse arrays that are not finite or do not fit together. If not, they are
         returned as stored.
     """
     ignore = [ignore] if isinstance(ignore, str | int) else list(ignore)
-    if decimal is not None:
-        checks.one_of("decimal mark", decimal, _DECIMAL_MARKS)
-    if header is not None:
-        checks.count("header", int(header) if isinstance(header, bool) else header, least=0)
-    options = {"ignore": ignore or None, "header": header, "decimal": decimal}
+    given = {"response": response, "ignore": ignore or None, "drop_missing": drop_missing or None}
+    given |= {"totals": totals, "header": header, "decimal": decimal, "encoding": encoding}
+    given |= {"first_index": first_index, "width": width}
+    _check_options(given, like)
+
+    def only(*allowed: str) -> None:
+        for name in (name for name in given if given[name] is not None and name not in allowed):
+            raise ValueError(f"--{name} applies to {_APPLIES_TO[name]}, and {path} is not one.")
+
+    choice = Choice(response, ignore, like)
+    rules = _design.Rules(choice, drop_missing, totals, _DECIMAL_MARKS.get(decimal or ""))
     if pair := _pair(path, response):
-        _tables_only(path, **options, encoding=encoding)
+        only(*["response"] * (pair[1] == str(response)))
         a, b = map(_arrays.read_npy, pair)
         stored = Dataset(a, b, response=Path(pair[1]).name)
-        return _checked(stored, Path(pair[0]).name) if check else stored
+        return _checked(stored, Path(pair[0]).name, like) if check else stored
     assert not isinstance(path, tuple)
-    if not _arrays.holds_arrays(path):
-        text = _source.text(path, encoding)
-        if _libsvm.recognizes(text):
-            _tables_only(path, **options, response=response)
-            return _libsvm.read(text)
-        return _table.read(text, response, ignore, header, _DECIMAL_MARKS.get(decimal or ""))
-    if _arrays.is_npy(path) and not _arrays.is_named(path):
-        _tables_only(path, header=header, decimal=decimal, encoding=encoding)
-        return _npy_table(path, response, ignore)
-    _tables_only(path, **options, encoding=encoding)
-    name, stored = _named_arrays(path, response)
-    return _checked(stored, name) if check else stored
+    if _arrays.holds_arrays(path):
+        if _arrays.is_npy(path) and not _arrays.is_named(path):
+            only("response", "ignore")
+            return _npy_table(path, choice)
+        only("response")
+        name, stored = _named_arrays(path, response, sparse, like is None)
+        return _checked(stored, name, like) if check else stored
+    if (kind := _frames.kind(path)) == _frames.WORKBOOK:
+        only(*_ANY_TABLE, "header", "decimal")
+        text, notes = _frames.sheet(path)
+        grid = _table.read(text, header, rules)
+        grid.notes[:0] = notes
+    elif kind:
+        only(*_ANY_TABLE)
+        grid = _frames.read(path, kind, choice)
+    elif _libsvm.recognizes(text := _source.text(path, encoding)):
+        only("encoding", "first_index", "width")
+        return _libsvm.read(text, sparse, first_index, width, like)
+    else:
+        only(*_ANY_TABLE, "header", "decimal", "encoding")
+        grid = _table.read(text, header, rules)
+    return _design.dataset(grid, rules)
+
+
+def _check_options(given: dict[str, Any], like: Dataset | None) -> None:
+    if given["decimal"] is not None:
+        checks.one_of("decimal mark", given["decimal"], _DECIMAL_MARKS)
+    if given["totals"] is not None:
+        checks.one_of("treatment of totals", given["totals"], ("keep", "drop"))
+    if given["first_index"] not in (None, 0, 1):
+        raise ValueError(f"first_index must be 0 or 1, got {given['first_index']!r}.")
+    for name, least in (("header", 0), ("width", 1)):
+        if (value := given[name]) is not None:
+            checks.count(name, int(value) if isinstance(value, bool) else value, least)
+    if like and any(given[name] is not None for name in ("response", "ignore", "width")):
+        raise ValueError("`like` chooses the columns: give no response, ignore or width with it.")
 
 
 def _pair(path: Any, response: Column | None) -> Sequence[PathLike]:
@@ -76,49 +126,59 @@ def _pair(path: Any, response: Column | None) -> Sequence[PathLike]:
         path = str(path)[:cut], str(path)[cut + 1 :].strip()
     else:
         return (path, str(response)) if str(response).lower().endswith(".npy") else ()
-    _tables_only(path, response=response)
     return path
 
 
-def _tables_only(path: object, **options: Any) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise ValueError(f"--{name} applies to a table in a text file, and {path} is not one.")
-
-
-def _npy_table(path: PathLike, response: Column | None, ignore: Sequence[Column]) -> Dataset:
+def _npy_table(path: PathLike, choice: Choice) -> Dataset:
     """A matrix, or records with named fields, whose columns include the response."""
     stored = _arrays.read_npy(path)
     if stored.dtype.names and stored.ndim == 1:
         names = list(stored.dtype.names)
-        chosen, columns, name = _columns.select(path, names, 0, response, ignore)
+        chosen, columns, name = choice.select(path, names)
         table = np.column_stack([arrays.numbers(names[j], stored[names[j]]) for j in chosen])
     else:
         table = arrays.matrix(str(path), stored, arrays.numbers)
-        chosen, columns, name = _columns.select(path, [""] * table.shape[1], 0, response, ignore)
+        chosen, columns, name = choice.select(path, [""] * table.shape[1])
         table = table[:, chosen]
-    return _checked(Dataset(table[:, :-1], table[:, -1], None, columns, name), str(path))
+    if len(chosen) == len(columns):
+        table, name = np.column_stack([table, np.full(len(table), np.nan)]), ""
+    found = Dataset(table[:, :-1], table[:, -1], None, columns, name)
+    return _checked(found, str(path), choice.like)
 
 
-def _named_arrays(path: PathLike, response: Column | None) -> tuple[str, Dataset]:
+def _named_arrays(
+    path: PathLike, response: Column | None, sparse: bool, needs_response: bool
+) -> tuple[str, Dataset]:
     """The matrix's name and the arrays. Beside X, y comes before b, which may be coefficients."""
     with _arrays.archive(path) as found:
         matrix = found.find("A", "X", "a", "x")
         usual = ("y", "Y", "b") if matrix and matrix[-1] in "Xx" else ("b", "y")
         wanted = usual if response is None else (str(response),)
         vector, truth = found.find(*wanted), found.find("x_true", "optx")
-        if not matrix or not vector:
+        if not matrix or (needs_response and not vector):
             missing = [*["A or X"] * (not matrix), *[str(response or "b or y")] * (not vector)]
             raise found.lacks(", and no ".join(missing))
-        a, b = found.read(matrix), found.read(vector)
-        stored = Dataset(a, b, found.read(truth) if truth else None, response=vector)
+        a = found.read(matrix, sparse)
+        b = found.read(vector) if vector else np.full(np.shape(a)[:1], np.nan)
+        stored = Dataset(a, b, found.read(truth) if truth else None, response=vector or "")
         return matrix, dataclasses.replace(stored, notes=(f"The matrix is {matrix}.",))
 
 
-def _checked(stored: Dataset, name: str) -> Dataset:
-    single_column = name[-1] in "Xx" and np.ndim(stored.a) == 1
-    a = arrays.matrix(name, stored.a[:, None] if single_column else stored.a, arrays.numbers)
-    b, truth = arrays.vector(stored.response, stored.b, name, a.shape, 0), stored.truth
+def _checked(stored: Dataset, name: str, like: Dataset | None) -> Dataset:
+    a, b, truth = stored.a, stored.b, stored.truth
+    if hasattr(a, "tocsr"):
+        import scipy.sparse
+
+        a = scipy.sparse.csr_array(a)
+        if a.nnz:
+            a.data = arrays.numbers(f"The list of nonzeros of {name}", a.data)
+    else:
+        single_column = name[-1] in "Xx" and np.ndim(a) == 1
+        a = arrays.matrix(name, a[:, None] if single_column else a, arrays.numbers)
+    if stored.response:
+        b = arrays.vector(stored.response, b, name, a.shape, 0)
     if truth is not None:
         truth = arrays.vector("x_true", truth, name, a.shape, 1, arrays.numbers)
+    if like and a.shape[1] != len(like.columns):
+        raise ValueError(f"{name} has {a.shape[1]} columns, and the fit has {len(like.columns)}.")
     return dataclasses.replace(stored, a=a, b=b, truth=truth)

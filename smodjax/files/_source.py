@@ -5,6 +5,7 @@ import codecs
 import contextlib
 import gzip
 import io
+import itertools
 import lzma
 import os
 import stat
@@ -29,9 +30,7 @@ _MARKS = {
     "utf-8": (codecs.BOM_UTF8,),
 }
 _OTHER_FORMATS = {
-    "an Excel workbook: save the sheet as CSV": (b"\xd0\xcf\x11\xe0",),
-    "a spreadsheet or an archive of several files: save the table as CSV": (b"PK\x03\x04",),
-    "a Parquet or Arrow file: save the table as CSV": (b"PAR1", b"ARROW1"),
+    "a zip archive of several files: save the table as CSV or .xlsx": (b"PK\x03\x04",),
     "in Octave's text format: save it again with -v7": (b"# Created by Octave",),
     "a Matrix Market file: save the matrix and the response in a .npz or .mat file": (
         b"%%MatrixMarket",
@@ -41,7 +40,8 @@ _OTHER_FORMATS = {
     ),
     "an image: measure it with --problem=image or coded_diffraction": (b"\x89PNG", b"\xff\xd8\xff"),
 }
-_BLOCK = 2**20
+_STRAY_MARKS = "\ufeff\x1a"  # a byte-order mark, and DOS's end of file
+_BLOCK, _BATCH = 2**20, 2**14
 # A line becomes one Python string per cell, of some 60 bytes for as few as two characters.
 _BYTES_PER_CHARACTER = 30
 
@@ -79,17 +79,26 @@ def first_bytes(path: PathLike) -> bytes:
 
 
 class Text(NamedTuple):
-    """A text file that is known to decode, and to have at most `line_count` lines."""
+    """A text file that is known to decode, and to have at most `line_count` lines.
+
+    `content` stands in for the file if the text was made from another format.
+    """
 
     path: PathLike
     encoding: str
     line_count: int
     guessed: bool
+    content: bytes | None = None
 
     def lines(self) -> Iterator[str]:
-        with binary(self.path) as file, io.TextIOWrapper(file, self.encoding) as text:
-            for line in text:
-                yield line.strip("\ufeff\x1a")  # a byte-order mark, and DOS's end of file
+        return itertools.chain.from_iterable(self._batches())
+
+    def _batches(self) -> Iterator[list[str]]:
+        source = binary(self.path) if self.content is None else io.BytesIO(self.content)
+        with source as file, io.TextIOWrapper(file, self.encoding) as text:
+            while lines := text.readlines(_BATCH):
+                marked = any(map("".join(lines).__contains__, _STRAY_MARKS))
+                yield [line.strip(_STRAY_MARKS) for line in lines] if marked else lines
 
 
 def _marked_encoding(head: bytes) -> str | None:

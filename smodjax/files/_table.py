@@ -1,17 +1,16 @@
-"""Tables of numbers, read in blocks so that memory holds little but the result."""
+"""Tables in text, read in blocks so that memory holds little but the result."""
 
 import dataclasses
 import itertools
-import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from smodjax.files import _cells, _columns, _layout
-from smodjax.files._columns import Column
-from smodjax.files._dataset import Dataset, require_dense
-from smodjax.files._layout import Layout, Row
+from smodjax.files._design import Rules
+from smodjax.files._grid import Grid
+from smodjax.files._layout import Layout
 from smodjax.files._source import Text
 
 # Enough cells to spread the cost of a NumPy call, and few enough to stay in the cache.
@@ -21,181 +20,171 @@ _BLOCK_CELLS = 20_000
 class _Block(NamedTuple):
     first: int
     lines: list[str]
+    text: str
 
 
 @dataclasses.dataclass
 class _Reader:
     text: Text
     layout: Layout
-    positions: list[int]
-    # A number like 1.500 in a file of decimal commas is a slip unless others group thousands too.
-    groups_thousands: bool
-    doubtful: tuple[int, int, str] | None = None
+    grid: Grid
+    drop_missing: bool
     comments: set[int] = dataclasses.field(default_factory=set)
 
+    def __post_init__(self) -> None:
+        self.width, self.positions = len(self.layout.names), self.grid.selection.positions
+        self.chosen = {position: j for j, position in enumerate(self.positions)}
+        self.unused = set(range(self.width)) - set(self.positions)
+        self.separator, self.quote, _ = self.layout.dialect
+
     def blocks(self) -> Iterator[_Block]:
-        number, size = self.layout.first_line, _BLOCK_CELLS // len(self.layout.names) + 1
+        number, size = self.layout.first_line, _BLOCK_CELLS // self.width + 1
         lines = itertools.islice(self.text.lines(), number - 1, None)
         while block := list(itertools.islice(lines, size)):
-            quotes = "".join(block).count('"')
+            text = "".join(block)
+            quotes = text.count(self.quote)
             while quotes % 2 and len(block) < 2 * size + 100 and (line := next(lines, "")):
                 block.append(line)  # a quoted cell may hold line breaks
-                quotes += line.count('"')
-            yield _Block(number, block)
+                text, quotes = text + line, quotes + line.count(self.quote)
+            yield _Block(number, block, text)
             number += len(block)
 
-    def quickly(self, block: _Block, mark: str) -> np.ndarray | None:
-        """The numbers by NumPy's parser, if the block has no surprise for `carefully` to judge."""
-        text, separator = "".join(block.lines), self.layout.separator
-        width, plain = len(self.layout.names), mark == "." or not ("." in text or separator == ",")
-        if not plain or not text.strip() or "#" in text or "%" in text or text.count('"') % 2:
+    def quickly(self, block: _Block, start: int) -> np.ndarray | None:
+        """Stores a block by NumPy's parser and returns its lines, unless it holds a surprise.
+
+        Each line must be a row, with plain numbers in the columns that have had nothing else.
+        """
+        text, grid, point = block.text, self.grid, self.grid.mark == "."
+        plain = point or not ("." in text or self.separator == "," or grid.codes)
+        if (
+            not plain
+            or not text.strip()
+            or "#" in text
+            or "%" in text
+            or text.count(self.quote) % 2
+        ):
             return None
+        texts = sorted([*self.unused, *(self.positions[j] for j in grid.codes)])
+        cells: dict[int, list[str]] = {position: [] for position in texts}
         try:
             values = np.loadtxt(
-                block.lines if mark == "." else text.replace(",", ".").split("\n"),
-                delimiter=separator.strip(" ") or None,
-                converters=dict.fromkeys(set(range(width)) - set(self.positions), len),
+                block.lines if point else text.replace(",", ".").split("\n"),
+                delimiter=self.separator.strip(" ") or None,
+                converters={position: cells[position].append for position in texts},  # give NaN
                 comments=None,
-                quotechar='"',
+                quotechar=self.quote,
                 ndmin=2,
             )
         except ValueError:
             return None
-        regular = values.shape[1] == width and np.isfinite(values).all()
-        return values[:, self.positions] if regular else None
+        count = len(block.lines)
+        if values.shape != (count, self.width) or np.sum(~np.isfinite(values)) > count * len(texts):
+            return None
+        # NumPy keeps the quotes of a cell that starts with a space, and reads a row of empty ones.
+        if texts and (
+            len(texts) == self.width or self.quote in "".join(map("".join, cells.values()))
+        ):
+            return None
+        grid.values[start : start + count] = values[:, self.positions]
+        self.store(start, cells)
+        return block.first + np.arange(count)
 
-    def cells(self, block: _Block) -> tuple[list[int], list[str]]:
-        """The line numbers of a block's rows, and their chosen cells in one flat list."""
-        width, pick = len(self.layout.names), operator.itemgetter(*self.positions)
-        numbers, chosen = [], []
-        for line, cells in _layout.rows(self.text, self.layout.separator, block.lines, block.first):
+    def carefully(self, block: _Block, start: int) -> np.ndarray:
+        lines, rows = self.rows(block)
+        self.store(start, dict(enumerate(zip(*rows, strict=True))))
+        return np.array(lines, int)
+
+    def store(self, start: int, columns: Mapping[int, Sequence[str]]) -> None:
+        for position, cells in columns.items():
+            if position in self.chosen:
+                self.grid.put(start, self.chosen[position], cells)
+            else:
+                self.grid.label(start, cells)
+
+    def rows(self, block: _Block) -> tuple[list[int], list[list[str]]]:
+        """The line numbers of a block's rows, and their cells."""
+        numbers, rows = [], []
+        for line, cells in _layout.rows(self.text, self.layout.dialect, block.lines, block.first):
             if cells and cells[-1].endswith("\n"):
                 raise self.error(line, len(cells) - 1, "a quote is left open.")
-            if len(cells) != width or cells[0][:1] in "#%" or cells[0].isspace():
-                cells = self.regular(Row(line, cells))
+            if len(cells) != self.width or cells[0][:1] in "#%" or cells[0].isspace():
+                cells = self.regular(line, cells)
             if cells:
                 numbers.append(line)
-                chosen.extend(pick(cells))
-        return numbers, chosen
+                rows.append(cells)
+        return numbers, rows
 
-    def regular(self, row: Row) -> list[str]:
+    def regular(self, line: int, raw: list[str]) -> list[str]:
         """The row padded to the table's width, or nothing if it is blank or a comment."""
-        cells, width = _layout.tidy(row.cells), len(self.layout.names)
+        cells, width = _layout.tidy(raw), self.width
         if not cells:
             return []
-        if _layout.is_comment(cells):
-            self.comments.add(row.line)
+        if self.layout.dialect.is_comment(cells):
+            self.comments.add(line)
             return []
-        if len(row.cells) != width and all(map(_cells.is_word, cells)):
-            why = f"{cells[0][:40]!r} is text among the rows. Delete the line, or start it with #."
-            raise self.error(row.line, 0, why)
+        if len(raw) != width and all(map(_cells.is_word, cells)):
+            why = "is text among the rows. Delete the line, or start it with #."
+            raise self.error(line, 0, f"{_cells.shown(cells[0])} {why}")
         if len(cells) > width:
-            raise self.error(row.line, width, f"the row has {len(cells)} values, not {width}.")
-        if len(row.cells) < width:  # with a gap anywhere, the cells after it would shift
-            why = f"a value is missing: the row has {len(row.cells)} of {width}."
-            raise self.error(row.line, len(row.cells), why)
-        return cells + [""] * (width - len(cells))
+            raise self.error(line, width, f"the row has {len(cells)} values, not {width}.")
+        if len(raw) >= width:
+            return cells + [""] * (width - len(cells))
+        if self.drop_missing:  # with a gap anywhere, the cells after it would shift
+            return [""] * width
+        why = f"a value is missing: the row has {len(raw)} of {width}."
+        raise self.error(line, len(raw), f"{why} Leave such rows out with --drop_missing.")
 
     def error(self, line: int, position: int, why: str) -> ValueError:
-        name = "".join(self.layout.names[position : position + 1])
         if line == self.layout.first_line and not self.layout.header_line:
             why += f" If this line is a header, give --header={line}."
-        column = f"column {position + 1}" + (f" ({name})" if name else "")
-        return ValueError(f"{self.text.path}, line {line}, {column}: {why}")
+        return ValueError(f"{self.text.path}, {self.grid.place(line, position)}: {why}")
 
-    def ambiguous(self, line: int, position: int, cell: str) -> ValueError:
-        point, comma = (_cells.value(cell, mark) for mark in ".,")
-        why = f"{cell!r} is ambiguous. It is {point:g} with --decimal=point, and {comma:g} with "
-        return self.error(line, position, why + "--decimal=comma.")
+    def may_hold_marks(self, block: _Block) -> bool:
+        return "." in block.text or (self.quote if self.separator == "," else ",") in block.text
 
     def decimal_mark(self) -> str:
         """The mark of the first number that can be read in one way only."""
         # Where nothing tells, 1.500 has a decimal point, except where semicolons suggest otherwise.
-        suspects, doubtful = ".," if self.layout.separator == ";" else ",", None
-        signs = '."' if self.layout.separator == "," else ".,"
-        for block in self.blocks():
-            if not any(map("".join(block.lines).count, signs)):
-                continue
-            lines, cells = self.cells(block)
-            places = itertools.product(lines, self.positions)
-            for (line, position), cell in zip(places, map(str.strip, cells), strict=True):
-                marks = _cells.marks(cell) if "." in cell or "," in cell else []
-                if len(marks) == 1:
-                    return marks[0]
-                if marks and not doubtful and any(mark in cell for mark in suspects):
-                    doubtful = line, position, cell
+        suspects, doubtful = ".," if self.separator == ";" else ",", None
+        for block in filter(self.may_hold_marks, self.blocks()):
+            for line, cells in zip(*self.rows(block), strict=True):
+                joined = "".join(cells)
+                for position in self.positions if "." in joined or "," in joined else ():
+                    cell = cells[position].strip()
+                    marks = _cells.marks(cell) if "." in cell or "," in cell else []
+                    if len(marks) == 1:
+                        return marks[0]
+                    if marks and not doubtful and any(mark in cell for mark in suspects):
+                        doubtful = line, position, _cells.ambiguity(cell)
         if doubtful:
-            raise self.ambiguous(*doubtful)
+            raise self.error(*doubtful)
         return "."
 
-    def carefully(self, block: _Block, mark: str) -> np.ndarray:
-        """The numbers, or the first fault. Irregular columns are looked at cell by cell."""
-        lines, cells = self.cells(block)
-        width, other = len(self.positions), _cells.OTHER_MARK[mark]
-        values, irregular = np.empty((len(lines), width)), []
-        for j in range(width):
-            if (column := _plain(cells[j::width], mark)) is None:
-                irregular.append(j)
-            else:
-                values[:, j] = column
-        for (i, line), j in itertools.product(enumerate(lines), irregular):
-            cell = cells[i * width + j].strip()
-            if why := _cells.fault(cell, mark):
-                raise self.error(line, self.positions[j], why)
-            values[i, j] = _cells.value(cell, mark)
-            if other in cell and len(_cells.marks(cell)) == 1:
-                self.groups_thousands = True
-            elif other in cell and not self.doubtful:
-                self.doubtful = line, self.positions[j], cell
-        return values
+    def fill(self, mark: str | None) -> None:
+        grid, count = self.grid, 0
+        for block in self.blocks():
+            mark = mark or (self.decimal_mark() if self.may_hold_marks(block) else None)
+            grid.mark = mark or "."
+            if (lines := self.quickly(block, count)) is None:
+                lines = self.carefully(block, count)
+            grid.lines[count : count + len(lines)] = lines
+            count += len(lines)
+        grid.shorten(count)
 
 
-def _plain(cells: list[str], mark: str) -> np.ndarray | None:
-    """The numbers in `cells`, if all are finite and plainly written."""
-    joined = "\0".join(cells)
-    if _cells.OTHER_MARK[mark] in joined or "_" in joined:  # Python reads 1_2 as 12
-        return None
-    try:
-        values = np.array(joined.replace(",", ".").split("\0") if "," in joined else cells, float)
-    except ValueError:
-        return None
-    return values if np.isfinite(values).all() else None
-
-
-def _counts_rows(column: np.ndarray) -> bool:
-    return (
-        len(column) >= _layout.SURELY_COUNTING and column[0] in (0, 1) and all(np.diff(column) == 1)
-    )
-
-
-def read(
-    text: Text,
-    response: Column | None,
-    ignore: Sequence[Column],
-    header: int | None,
-    mark: str | None,
-) -> Dataset:
-    layout = _layout.detect(text, header)
-    positions, columns, name = _columns.select(
-        text.path, layout.names, layout.index_columns, response, ignore
-    )
-    most = text.line_count - layout.first_line + 1
-    require_dense(text.path, most, len(positions))
-    reader = _Reader(text, layout, positions, groups_thousands=mark is not None)
-    mark = mark or reader.decimal_mark()
-    a, b, count = np.empty((most, len(columns))), np.empty(most), 0
-    for block in reader.blocks():
-        if (values := reader.quickly(block, mark)) is None:
-            values = reader.carefully(block, mark)
-        rows = slice(count, count + len(values))
-        a[rows], b[rows], count = values[:, :-1], values[:, -1], rows.stop
-    if reader.doubtful and not reader.groups_thousands:
-        raise reader.ambiguous(*reader.doubtful)
-    notes = layout.notes + ["Numbers have decimal commas."] * (mark == ",")
+def read(text: Text, header: int | None, rules: Rules) -> Grid:
+    wanted = _columns.sources(rules.choice.like) if rules.choice.like else []
+    layout = _layout.lone_column(text, wanted[0]) if len(wanted) == 1 else None
+    layout = layout or _layout.detect(text, header)
+    selection = rules.choice.select(text.path, layout.names, layout.index_columns)
+    grid = Grid(text.path, layout.names, selection, text.line_count - layout.first_line + 1)
+    reader = _Reader(text, layout, grid, rules.drop_missing)
+    grid.headless = not layout.header_line
+    reader.fill(rules.decimal)
+    grid.notes += layout.notes + ["Numbers have decimal commas."] * (grid.mark == ",")
     if reader.comments:
-        notes.append(_layout.skipped_note(sorted(reader.comments), "of comment among the rows"))
-    if _counts_rows(a[:count, 0]) and len(columns) > 1:
-        notes.append(f"{columns[0]} counts the rows: if it is an index, give --ignore.")
+        lines = sorted(reader.comments)
+        grid.notes.append(_layout.skipped_note(lines, "of comment among the rows"))
     if text.guessed:
-        notes.append(f"Decoded as {text.encoding}: if the names look wrong, give --encoding.")
-    return Dataset(a[:count], b[:count], None, columns, name, tuple(notes))
+        grid.notes.append(f"Decoded as {text.encoding}: if the names look wrong, give --encoding.")
+    return grid

@@ -21,15 +21,6 @@ BARE = CSV.partition("\n")[2]
 GERMAN = CSV.replace(",", ";").replace(".", ",")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "data").write_bytes(content.encode() if isinstance(content, str) else content)
-        return files.read(tmp_path / "data", **options)
-
-    return read
-
-
 def zipped(text):
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         archive.writestr("folder/data.csv", text)
@@ -120,7 +111,6 @@ def test_numbers_as_names(read, names, index):
 def test_evenly_rising_numbers_above_fractions_are_names(read):
     rows = "0.5,1.5,2.5,3.5,1\n" * 2
     assert read("400,410,420,430,440\n" + rows).columns == ("400", "410", "420", "430")
-    assert len(read("400,410,420,430,445\n" + rows).a) == 3
     assert len(read("1,2,3,4,5\n6,7,8,9,10\n").a) == 2
     assert read("% fat,y\n1,2\n").columns == ("% fat",)
 
@@ -179,7 +169,7 @@ def test_the_summary_says_what_was_assumed(read):
     )
     summary = read(("Title\n" + FRAME.to_csv(sep=";", decimal=",")).encode("cp1252")).summary()
     assert all(part in summary for part in ("(line 1)", "index", "decimal commas", "cp1252"))
-    summary = read("who,x,y\na,1,2\n#7,3,4\nb,5,6\n", ignore="who").summary()
+    summary = read("x,y\n1,2\n#7,3\n5,6\n").summary()
     assert "1 line of comment among the rows (line 3)" in summary
     assert "x1 counts the rows" in read(pd.DataFrame(np.eye(6) / 2).to_csv(header=False)).summary()
 
@@ -228,7 +218,7 @@ LONG = "x;y\n" + "1;2\n" * 30_000
         (BARE.replace("1.5", "NA"), "line 1, column 2: the value is missing"),
         (BARE.replace(",-2.25", ""), "line 1, column 4: a value is missing"),
         ("1 2 3\n4 6\n7 8 9\n7 8 9\n", "line 2, column 3: a value is missing"),
-        ("5.1,3.5,setosa\n4.9,3.0,setosa\n", "line 1, column 3: 'setosa' is text"),
+        ("5.1,3.5,setosa\n4.9,3.0,virginica\n", "line 1, column 3: 'setosa' is text"),
         ("x,kind,y\n1,a,2\n3,b,4\n", r"line 2, column 2 \(kind\): 'a' is text"),
         ("city,x\nOslo,1\nRome,2\n", r"line 2, column 1 \(city\)"),
         ("x,y\n1,2,5\n2,3,5\n", "line 1 has 2 names, and line 2 has 3 values"),
