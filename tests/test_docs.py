@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import smodjax as smod
-from smodjax.cli import plot, solve, sweep
+from smodjax.cli import plot, predict, solve, sweep
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,7 +38,7 @@ def test_every_public_name_and_flag_is_documented():
             value = getattr(module, name)
             yield from names(value) if isinstance(value, types.ModuleType) else [name]
 
-    flags = [f"--{name}" for command in (plot, solve, sweep) for name in command.FLAGS]
+    flags = [f"--{name}" for command in (plot, predict, solve, sweep) for name in command.FLAGS]
     assert [name for name in (*names(smod), *flags) if name not in text] == []
 
 

@@ -9,12 +9,13 @@ from smodjax.cli import runtime
 _COMMANDS = {
     "sweep": "run methods over a grid of batch sizes, step sizes and seeds",
     "solve": "fit one of the built-in problems with no tuning",
+    "predict": "apply a linear model that solve has fitted to new rows",
     "plot": "redraw the figures of a saved sweep",
 }
 _USAGE = "\n".join(
     [
         "usage: smodjax COMMAND [--flags]",
-        *(f"  {name:6} {text}" for name, text in _COMMANDS.items()),
+        *(f"  {name:8} {text}" for name, text in _COMMANDS.items()),
         "smodjax COMMAND --help lists a command's flags.",
     ]
 )

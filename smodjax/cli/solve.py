@@ -6,7 +6,6 @@ import json
 import math
 import sys
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +16,13 @@ import smodjax as smod
 from smodjax import files
 from smodjax._support import checks, figures, output
 from smodjax._support.trees import Tree
-from smodjax.cli import problem_flags, runtime
-from smodjax.problems import blind_deconvolution, coded_diffraction, phase_retrieval
+from smodjax.cli import linear, problem_flags, runtime
+from smodjax.problems import (
+    blind_deconvolution,
+    coded_diffraction,
+    matrix_completion,
+    phase_retrieval,
+)
 
 FLAGS = flags.FlagValues()
 _IN: dict[str, Any] = {"flag_values": FLAGS}
@@ -37,7 +41,6 @@ flags.DEFINE_bool("overwrite", False, "Replace the result that the folder holds.
 
 FORMAT_VERSION = 1
 _FILES = ("solution.npz", "solution.json", "convergence.png")
-_COEFFICIENTS = "coefficients.csv"
 # More coefficients than fit on a few screens are left to the file, but for the largest.
 _MOST_PRINTED, _LARGEST_PRINTED = 200, 20
 _OPTIONS = (
@@ -55,13 +58,33 @@ _SPECTRAL_STARTS = {
     "image": phase_retrieval.spectral_start,
     "blind_deconvolution": blind_deconvolution.spectral_start,
     "coded_diffraction": coded_diffraction.spectral_start,
+    "matrix_completion": matrix_completion.spectral_start,
 }
+_SQUARED_SUM = "phase retrieval: the response is the square of a weighted sum of the columns"
+_MODELS = {
+    "phase_retrieval": _SQUARED_SUM,
+    "image": _SQUARED_SUM,
+    "coded_diffraction": "coded diffraction: b is the squared spectrum of the masked image",
+    "blind_deconvolution": "blind deconvolution: b is the product (U x)(V y)",
+    "matrix_completion": "matrix completion: the entries are those of u v^T, of rank {rank}",
+    "least_squares": "least squares: the mean of {response} is {sum}",
+    "lasso": "the lasso: the mean of {response} is {sum}",
+    "least_absolute_deviations": "least absolute deviations: the median of {response} is {sum}",
+    "quantile": "quantile regression: the {quantile:g} quantile of {response} is {sum}",
+    "huber": "Huber regression: {response} is {sum}, and errors beyond {delta:g} count linearly",
+    "hinge": "a support vector machine: {response} follows the sign of {sum}",
+    "logistic": "logistic regression: the log-odds of {response} are {sum}",
+    "softmax": "softmax regression: each value of {response} has a score, which is {sum}",
+}
+_MOST_POINTS = 5000
 
 
 def _folder() -> Path:
     unused = (Path(f"results/solve-{i}") for i in itertools.count(1))
     out = Path(FLAGS.out) if FLAGS.out else next(path for path in unused if not path.exists())
-    if not FLAGS.overwrite and any((out / name).exists() for name in (*_FILES, _COEFFICIENTS)):
+    if not FLAGS.overwrite and any(
+        (out / name).exists() for name in (*_FILES, linear.COEFFICIENTS)
+    ):
         raise ValueError(f"{out} already holds a solution. Choose another folder, or --overwrite.")
     return out
 
@@ -82,28 +105,93 @@ def _estimate(problem: smod.Problem, params: Tree) -> dict[str, np.ndarray]:
     return params if isinstance(params, dict) else {"x": params}
 
 
-def _print_coefficients(columns: Sequence[str], values: np.ndarray) -> None:
-    shown = list(range(len(values)))
-    if len(values) > _MOST_PRINTED:
-        print(f"The {_LARGEST_PRINTED} largest of {len(values):,} coefficients:")
-        shown = sorted(np.argsort(-np.abs(values))[:_LARGEST_PRINTED].tolist())
-    width = max(len(columns[j]) for j in shown)
-    problem_flags.say("\n".join(f"  {columns[j]:{width}}  {values[j] + 0.0: .8g}" for j in shown))
+def _in_words(table: files.Dataset | None) -> str:
+    values = problem_flags.recorded(FLAGS)
+    response = table.response.replace("in column", "column") if table else ""
+    terms = f"a weighted sum of the columns, with {'an' if FLAGS.intercept else 'no'} intercept"
+    words = _MODELS[FLAGS.problem].format_map(values | {"response": response, "sum": terms})
+    if problem_flags.is_penalized(FLAGS):
+        words += f". The penalty has l1 = {values['l1']:g} and l2 = {FLAGS.l2:g}"
+    return f"The model is {words}."
 
 
-def _report_classes(problem: smod.Problem, params: np.ndarray) -> None:
-    right = problem.data["b"] * (problem.data["a"] @ params) > 0
-    print(f"classified correctly: {right.sum():,} of {len(right):,} rows")
-    if right.all() and problem.regularizer is None:
+def _spread(built: problem_flags.Built, values: Tree, fill: float) -> np.ndarray:
+    """Values of the parameters, with `fill` for the columns that were left out as implied."""
+    assert built.fitted is not None
+    fitted = np.append(built.fitted, np.ones(int(FLAGS.intercept), bool))
+    spread = np.full((len(fitted), *np.shape(values)[1:]), fill)
+    spread[fitted] = values
+    return spread
+
+
+def _coefficient_table(model: linear.LinearModel) -> dict[str, Any]:
+    headings = model.class_names if model.coefficients.ndim == 2 else ["coefficient"]
+    headings = [f"coefficient({x})" for x in headings] if len(headings) > 1 else headings
+    values = model.coefficients.reshape(len(model.names), -1).T
+    return {"column": np.array(model.names, object), **dict(zip(headings, values, strict=True))}
+
+
+def _print_coefficients(model: linear.LinearModel, errors: np.ndarray | None) -> None:
+    table, count = _coefficient_table(model), len(model.names)
+    if errors is not None:
+        texts = ["(reference)" if np.isnan(x) else f"{x:.4g}" for x in errors]
+        table["standard error"] = np.array(texts)
+    shown = np.arange(count)
+    if count > _MOST_PRINTED:
+        print(f"The {_LARGEST_PRINTED} largest of {count:,} coefficients:")
+        sizes = np.abs(model.coefficients).reshape(count, -1).max(axis=1)
+        shown = np.sort(np.argsort(-sizes)[:_LARGEST_PRINTED])
+    problem_flags.say_table({name: values[shown].tolist() for name, values in table.items()})
+
+
+def _confusion(model: linear.LinearModel) -> np.ndarray:
+    """The number of rows for each fitted and each observed class."""
+    counts = np.zeros((len(model.classes),) * 2, int)
+    fitted = model.class_scores(model.table.a).argmax(axis=1)
+    np.add.at(counts, (fitted, model.observed_classes(model.table)), 1)
+    return counts
+
+
+def _report_classes(model: linear.LinearModel) -> bool:
+    """Prints the accuracy, and returns whether the data leaves the coefficients open."""
+    counts = _confusion(model)
+    print(f"classified correctly: {counts.trace():,} of {counts.sum():,} rows")
+    if separated := counts.trace() == counts.sum() and not problem_flags.is_penalized(FLAGS):
         warnings.warn(
-            "A plane separates the two classes, so without a penalty the data does not determine "
+            "A plane separates the classes, so without a penalty the data does not determine "
             "the coefficients. Give --l2 or --l1.",
             stacklevel=1,
         )
+    return bool(separated)
 
 
-def _plot(solution: smod.Solution, residuals: np.ndarray, path: Path) -> None:
-    figure, (left, right) = figures.panels(2)
+def _plot_fit(ax: Any, model: linear.LinearModel, colour: str) -> None:
+    table = model.table
+    ax.set(
+        xlabel="observed", ylabel="fitted", title=figures.plain(f"response {table.response}"[:40])
+    )
+    if not len(model.classes):
+        rows = np.random.default_rng(0).permutation(len(table.b))[:_MOST_POINTS]
+        observed, fitted = table.b[rows], model.scores(table.a[rows])
+        ax.plot(observed, fitted, ".", color=colour, ms=4, mew=0, alpha=0.8 - len(rows) / 8000)
+        ax.plot(*[[observed.min(), observed.max()]] * 2, **figures.GUIDE)
+        return
+    counts = _confusion(model)
+    ax.imshow(counts, cmap="Blues", origin="lower", aspect="auto", vmin=0)
+    ax.grid(False)
+    if len(counts) <= 10:
+        names = [figures.plain(name[:12]) for name in model.class_names]
+        ax.set_xticks(range(len(names)), names, rotation=90 * (len("".join(names)) > 28))
+        ax.set_yticks(range(len(names)), names)
+        for (i, j), count in np.ndenumerate(counts):
+            shade = "white" if 2 * count > counts.max() else "black"
+            ax.text(j, i, count, ha="center", va="center", color=shade, size=7.5)
+
+
+def _plot(
+    solution: smod.Solution, residuals: np.ndarray, model: linear.LinearModel | None, path: Path
+) -> None:
+    figure, (left, right, *more) = figures.panels(3 if model else 2)
     history = solution.history
     entries = np.arange(len(history.value))
     colour = figures.method_style("prox_linear")["color"]
@@ -122,31 +210,26 @@ def _plot(solution: smod.Solution, residuals: np.ndarray, path: Path) -> None:
     for ax, values in ((left, history.value), (right, sizes)):
         if np.any(values > 0):
             ax.set_yscale("log", nonpositive="mask")
+    if model:
+        _plot_fit(more[0], model, colour)
     figures.legend(figure)
     figures.save(figure, path)
 
 
-def main(arguments: list[str]) -> None:
-    runtime.no_arguments(arguments)
-    runtime.configure_jax(cpu_devices=1)
-    out, (problem, columns) = _folder(), problem_flags.build_with_columns(FLAGS)
-    start = _start(problem)
-    output.make_folder(out)
-    options: dict[str, Any] = {name: FLAGS[name].value for name in _OPTIONS}
-    solution = smod.solve(
-        problem.objective, problem.data, start, regularizer=problem.regularizer, **options
-    )
-
-    residuals = np.reshape(
-        problem.objective.residuals(solution.params, problem.data), problem.data["b"].shape
-    )
-    buffer = io.BytesIO()
-    arrays = {
-        **_estimate(problem, solution.params),
-        "residuals": residuals,
-        "history": solution.history.value,
-    }
-    np.savez(buffer, allow_pickle=False, **arrays)
+def _save(
+    out: Path,
+    problem: smod.Problem,
+    solution: smod.Solution,
+    model: linear.LinearModel | None,
+    errors: np.ndarray | None,
+) -> None:
+    residuals = np.asarray(problem.objective.residuals(solution.params, problem.data))
+    if residuals.size == problem.data["b"].size:
+        residuals = residuals.reshape(problem.data["b"].shape)
+    arrays = {"x": model.coefficients} if model else _estimate(problem, solution.params)
+    arrays |= {"residuals": residuals, "history": solution.history.value}
+    arrays |= {} if errors is None else {"standard_errors": errors}
+    np.savez(buffer := io.BytesIO(), allow_pickle=False, **arrays)
     output.write(out / _FILES[0], buffer.getvalue())
     distance = problem.distance_to_truth(solution.params)
     report = {
@@ -155,28 +238,44 @@ def main(arguments: list[str]) -> None:
         "objective": solution.value,
         "distance": distance if math.isfinite(distance) else None,
         "flags": problem_flags.recorded(FLAGS),
+        **({"model": model.description()} if model else {}),
     }
     output.write(out / _FILES[1], json.dumps(report, indent=2) + "\n")
-    if columns:
-        files.write_coefficients(out / _COEFFICIENTS, columns, solution.params)
-    else:
-        (out / _COEFFICIENTS).unlink(missing_ok=True)  # of the solution that --overwrite replaces
-    _plot(solution, residuals, out / _FILES[2])
+    if model:
+        files.write_table(out / linear.COEFFICIENTS, _coefficient_table(model))
+    else:  # those of the solution that --overwrite replaces
+        (out / linear.COEFFICIENTS).unlink(missing_ok=True)
+    _plot(solution, residuals, model, out / _FILES[2])
 
-    optimal = (
-        solution.status == smod.Status.CONVERGED and FLAGS.problem in problem_flags.LINEAR_MODELS
+
+def main(arguments: list[str]) -> None:
+    runtime.no_arguments(arguments)
+    runtime.configure_jax(cpu_devices=1)
+    out, built = _folder(), problem_flags.build_with_table(FLAGS)
+    problem, start = built.problem, _start(built.problem)
+    problem_flags.say(_in_words(built.table))
+    output.make_folder(out)
+    options: dict[str, Any] = {name: FLAGS[name].value for name in _OPTIONS}
+    solution = smod.solve(
+        problem.objective, problem.data, start, regularizer=problem.regularizer, **options
     )
+
+    optimal = solution.status == smod.Status.CONVERGED and built.table
     message = (
         "The problem is convex, so this is its minimum." if optimal else solution.status.message
     )
     print(f"{solution.status}: {message}\nobjective: {solution.value:.10g}")
     if problem.truth is not None:
-        print(f"distance to the truth: {distance:.3g}")
-    if problem.name in problem_flags.CLASSIFIERS:
-        _report_classes(problem, np.asarray(solution.params))
-    if columns:
-        _print_coefficients(columns, np.asarray(solution.params))
-    saved = (_COEFFICIENTS, *_FILES) if columns else _FILES
-    print(f"Saved {', '.join(saved)} in {out}")
+        print(f"distance to the truth: {problem.distance_to_truth(solution.params):.3g}")
+    model = errors = None
+    if built.table:
+        coefficients = _spread(built, solution.params, 0.0)
+        model = linear.LinearModel.fitted(FLAGS.problem, built.table, coefficients)
+        if len(model.classes):
+            _report_classes(model)
+    _save(out, problem, solution, model, errors)
+    if model:
+        _print_coefficients(model, errors)
+    print(f"Saved {', '.join([linear.COEFFICIENTS] * bool(model) + list(_FILES))} in {out}")
     if solution.status not in (smod.Status.CONVERGED, smod.Status.SETTLED):
         sys.exit(3)

@@ -54,7 +54,7 @@ class Choice(NamedTuple):
         """`index` columns at the left hold the rows' labels."""
         names = _numbered(names)
         if self.like:
-            return _match(path, names, self.like)
+            return _match(path, ["(index)"] * index + names[index:], self.like)
         ignored = {_find(path, names, column) for column in self.ignore}
         kept = [j for j in range(index, len(names)) if j not in ignored]
         chosen = kept[-1:] if self.response is None else [_find(path, names, self.response)]

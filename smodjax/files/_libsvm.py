@@ -109,18 +109,22 @@ def read(
         if like.columns[0] not in ("x0", "x1"):
             raise ValueError(f"{text.path} is a LIBSVM file, and the fit's columns have names.")
         first, width = int(like.columns[0][1]) if first is None else first, len(like.columns)
-    blocks, lines, entries, last = [], [], 0, 0
+    blocks, lines, entries, last, allowed = [], [], 0, 0, 0
     end = math.inf if width is None else width + (1 if first is None else first)
     for block in _blocks(text):
         blocks.append(parsed := _parse(text, block, first or 0, end))
         lines.append(np.array([number for number, _ in block]))
         entries, last = entries + len(parsed[2]), max(last, int(parsed[2].max(initial=0)))
         columns = width or last
-        if sparse:  # joining the blocks copies them
-            what = f"{text.path}, with {entries:,} entries or more in {columns:,} columns,"
-            memory.require(what, 16 * entries + NAME_BYTES * columns)
-        else:
-            require_dense(text.path, text.line_count, columns)
+        size = 16 * entries + NAME_BYTES * columns if sparse else columns
+        if size > 1.1 * allowed:  # asking for the free memory takes as long as parsing a block
+            allowed = size
+            if sparse:  # joining the blocks will copy them
+                memory.require(
+                    f"{text.path}, with {entries:,} entries or more in {columns:,} columns,", size
+                )
+            else:
+                require_dense(text.path, text.line_count, columns)
     b, counts, indices, values = map(np.concatenate, zip(*blocks, strict=True))
     del blocks
     first = int(indices.min(initial=1)) if first is None else first

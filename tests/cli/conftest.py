@@ -4,7 +4,7 @@ import jax
 import pytest
 
 from smodjax import cli
-from smodjax.cli import plot, solve, sweep
+from smodjax.cli import plot, predict, solve, sweep
 
 
 @pytest.fixture
@@ -12,7 +12,7 @@ def command(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):
-        for module in (plot, solve, sweep):
+        for module in (plot, predict, solve, sweep):
             module.FLAGS.unparse_flags()
         monkeypatch.setattr(sys, "argv", ["smodjax", *arguments])
         cli.main()
