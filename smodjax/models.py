@@ -102,14 +102,17 @@ def linearize(objective: Composite, anchor: Tree, batch: Tree) -> LinearizedMode
 
 def _linearized(objective: Composite, anchor: Tree, batch: Tree) -> tuple[Tree, Array, Jacobian]:
     checks.sample_count(batch)
-    dtype, batch = trees.working_dtype(anchor), objective.usable(anchor, batch)
-    jacobian: Jacobian
-    if objective.matrix_free:
-        norms = objective.matrix_free.squared_norms
-        residuals, jacobian = differentiate_lazily(objective.sample_residuals, norms, anchor, batch)
-    else:
-        residuals, jacobian = differentiate(objective.sample_residuals, anchor, batch)
-    return trees.cast(anchor, dtype), losses.unmasked(objective.outer, residuals), jacobian
+
+    def of_usable(anchor: Tree, batch: Tree) -> tuple[Array, Jacobian]:
+        if lazy := objective.matrix_free:
+            return differentiate_lazily(
+                objective.sample_residuals, lazy.squared_norms, anchor, batch
+            )
+        return differentiate(objective.sample_residuals, anchor, batch)
+
+    residuals, jacobian = objective.guarded(of_usable, anchor, batch)
+    anchor = trees.cast(anchor, trees.working_dtype(anchor))
+    return anchor, losses.unmasked(objective.outer, residuals), jacobian
 
 
 def truncate(

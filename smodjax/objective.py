@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smodjax import sparse
@@ -13,7 +13,7 @@ from smodjax._compile import placement
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner, MatrixFreeInner, Structure
-from smodjax.losses import Loss, mean_loss, weighted
+from smodjax.losses import Loss, mean_loss, safe_size, weighted
 from smodjax.regularizers import Regularizer
 
 
@@ -98,32 +98,53 @@ class Composite:
         checks.sample_count(batch)
 
         def of_batch(params: Tree, batch: Tree) -> Array:
-            return jax.vmap(self.sample_residuals, (None, 0))(params, self.usable(params, batch))
+            return self.guarded(jax.vmap(self.sample_residuals, (None, 0)), params, batch)
 
         return placement.automatic(of_batch, None, params, batch)
 
     def usable(self, params: Tree, batch: Tree) -> Tree:
-        """The batch, with a stand-in for each sample that has no weight and is not finite.
+        """The batch, with another sample standing in for each that has no weight and may overflow.
 
-        Hiding its loss would not do, since zero times NaN is NaN in every derivative.
+        Hiding its loss would not do, since zero times NaN is NaN in every derivative. The other
+        samples of no weight stay, for their residuals and for the derivative in their weights.
         """
+        return batch if self.weight is None else _filled(batch, self._kept(params, batch))
+
+    def guarded(self, function: Callable[[Tree, Tree], Tree], params: Tree, batch: Tree) -> Tree:
+        """`function` of the parameters and the `usable` batch, or ones if no sample is usable."""
         if self.weight is None:
-            return batch
+            return function(params, batch)
+        kept = self._kept(params, batch)
 
-        def is_finite(sample: Tree) -> Array:
-            residuals = self.sample_residuals(*jax.lax.stop_gradient((params, sample)))
-            return trees.all_finite([residuals, *filter(trees.is_float, jax.tree.leaves(sample))])
+        def gated(tree: Tree, otherwise: Callable[[Array], ArrayLike]) -> Tree:
+            return jax.tree.map(
+                lambda x: jnp.where(jnp.any(kept), x, otherwise(x)) if trees.is_float(x) else x,
+                tree,
+            )
 
-        finite = jax.vmap(is_finite)(batch)
-        kept = finite | (self.weights(batch) != 0)
+        return gated(
+            function(*gated((params, _filled(batch, kept)), lax.stop_gradient)), lambda _: 1
+        )
 
-        def replaced(leaf: Array) -> Array:
-            stand_in = jnp.asarray(leaf)[jnp.argmax(finite)][None]
-            if trees.is_float(leaf):  # no sample may be finite
-                stand_in = jnp.where(jnp.isfinite(stand_in), stand_in, 1)
-            return jnp.where(kept.reshape(-1, *(1,) * (leaf.ndim - 1)), leaf, stand_in)
+    def _kept(self, params: Tree, batch: Tree) -> Array:
+        params, batch = lax.stop_gradient((params, batch))
 
-        return jax.tree.map(replaced, batch)
+        def probe(direction: Tree) -> list[Array]:
+            residuals = jax.vmap(self.sample_residuals, (None, 0))
+            return list(jax.jvp(lambda x: residuals(x, batch), (params,), (direction,)))
+
+        try:  # only `vmap` tells at once that a `custom_vjp` has no forward mode
+            ones = jax.tree.map(lambda x: jnp.ones_like(x)[None], params)
+            jax.eval_shape(jax.vmap(probe), ones)
+            found = probe(trees.take(ones, 0))
+        except (TypeError, ValueError, NotImplementedError):
+            found = [jax.vmap(self.sample_residuals, (None, 0))(params, batch)]
+        dtype = jnp.float64 if found[0].dtype == jnp.float64 else jnp.float32
+        tame = [
+            jnp.all(jnp.abs(x.astype(dtype)) < safe_size(dtype), axis=tuple(range(1, x.ndim)))
+            for x in filter(trees.is_float, found + jax.tree.leaves(batch))
+        ]
+        return (self.weights(batch) != 0) | jnp.all(jnp.stack(tame), axis=0)
 
     def sample_residuals(self, params: Tree, sample: Tree) -> Array:
         """inner at one sample, flattened."""
@@ -143,6 +164,12 @@ class Composite:
                 "weigh residuals one by one, scale them in inner."
             )
         return weight.reshape(())
+
+
+def _filled(batch: Tree, kept: Array) -> Tree:
+    """The batch, with its first kept sample in place of those that are not kept."""
+    sources = jnp.where(kept, jnp.arange(len(kept)), jnp.argmax(kept))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[sources], batch)
 
 
 def has_closed_prox(objective: Composite) -> bool:

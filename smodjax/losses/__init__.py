@@ -7,6 +7,7 @@ A sample with several residuals costs the sum of h over them, except that `softm
 from smodjax.losses._base import Envelope as Envelope
 from smodjax.losses._base import Loss as Loss
 from smodjax.losses._base import mean_loss as mean_loss
+from smodjax.losses._base import safe_size as safe_size
 from smodjax.losses._base import unmasked as unmasked
 from smodjax.losses._base import weighted as weighted
 from smodjax.losses._box import BoxLoss as BoxLoss

@@ -18,8 +18,6 @@ from smodjax._compile import precision
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 
-_MASK = 1e-4  # times the root of the largest float: a sum of many such squares is still finite
-
 
 class Boxed(NamedTuple):
     """A loss as box(scales * residuals) plus a constant. `scales` of None are all 1."""
@@ -78,8 +76,8 @@ class Loss:
         """The `BoxLoss` that `boxed` scales, or None."""
         return None
 
-    def on(self, batch: Tree) -> "Loss":
-        """The loss of this batch, holding what it reads from the samples."""
+    def on(self, batch: Tree, dropped: Array | bool = False) -> "Loss":
+        """The loss of this batch, holding what it reads. `dropped` samples may hold anything."""
         return self
 
     def check(self, shape: tuple[int, ...]) -> None:
@@ -199,19 +197,24 @@ class Weighted(Loss):
     box = property(lambda self: self.loss.box)
 
     def __call__(self, residuals: Array) -> Array:
-        return _weigh(self.weights, self.loss(residuals))
+        return _weigh(self.weights, self.loss(self._tamed(residuals)))
+
+    def _tamed(self, residuals: Array) -> Array:
+        """Zeros for a sample of no weight whose loss overflows, as then its derivatives do."""
+        finite = jnp.isfinite(by_sample(self.loss(lax.stop_gradient(residuals))))
+        return jax.vmap(jnp.where, (0, 0, None))(finite | (self.weights != 0), residuals, 0)
 
     def staged(self, residuals: Array) -> Loss:
         return Weighted(self.loss.staged(residuals), self.weights)
 
     def slope(self, residuals: Array) -> Array:
-        return _weigh(self.weights, self.loss.slope(residuals))
+        return _weigh(self.weights, self.loss.slope(self._tamed(residuals)))
 
     def increases(self, residuals: Array, change: Array) -> Array:
         return _weigh(self.weights, self.loss.increases(residuals, change))
 
     def hessian_factor(self, residuals: Array) -> Array:
-        return _weigh(safe_sqrt(self.weights), self.loss.hessian_factor(residuals))
+        return _weigh(safe_sqrt(self.weights), self.loss.hessian_factor(self._tamed(residuals)))
 
     def prox(self, residuals: Array, step: ArrayLike) -> Array:
         weights = _along(self.weights, residuals)
@@ -292,6 +295,11 @@ def mean_loss(outer: Loss, residuals: Array) -> Array:
     return jnp.sum(outer(residuals)) / len(residuals)
 
 
+def safe_size(dtype: Any) -> float:
+    """A number so large that 10^8 of its squares just overflow."""
+    return 1e-4 * float(precision.limits(dtype).max) ** 0.5
+
+
 def unmasked(outer: Loss, residuals: Array) -> Array:
     """Raises a mask of minus infinity to a finite number, if the loss ignores both.
 
@@ -299,7 +307,7 @@ def unmasked(outer: Loss, residuals: Array) -> Array:
     """
     if not outer.masks:
         return residuals
-    lowest = -_MASK * float(precision.limits(jnp.result_type(residuals, float)).max) ** 0.5
+    lowest = -safe_size(jnp.result_type(residuals, float))
     return jnp.where(residuals < lowest, lowest, residuals)
 
 
@@ -314,12 +322,7 @@ def nonnegative_or_nan(name: str, values: Array) -> Array:
 def weighted(loss: Loss, batch: Tree, weights: Array) -> Loss:
     """`loss.on(batch)` times the weights. A sample with no weight may hold anything."""
     weights = nonnegative_or_nan("A weight", weights)
-
-    def finite(held: Array) -> Array:
-        return jnp.where((_along(weights, held) == 0) & ~jnp.isfinite(held), 1, held)
-
-    bound = loss.on(batch)
-    return Weighted(loss if bound is loss else jax.tree.map(finite, bound), weights)
+    return Weighted(loss.on(batch, weights == 0), weights)
 
 
 def parameter(value: ArrayLike) -> float | Array:

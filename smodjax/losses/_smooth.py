@@ -85,14 +85,16 @@ class PoissonLoss(_Likelihood):
     counts: Array | None = None
     name = "poisson"
 
-    def on(self, batch: Tree) -> Loss:
+    def on(self, batch: Tree, dropped: Array | bool = False) -> Loss:
         def counts(sample: Tree) -> Array:
             assert self.count is not None
             return jnp.ravel(jnp.asarray(placement.as_written(self.count, sample)))
 
         if self.count is None:
             return self
-        return PoissonLoss(None, nonnegative_or_nan("A count", jax.vmap(counts)(batch)))
+        found = jax.vmap(counts)(batch)
+        ignored = jnp.reshape(dropped, (-1, 1)) & ~((found >= 0) & jnp.isfinite(found))
+        return PoissonLoss(None, nonnegative_or_nan("A count", jnp.where(ignored, 1, found)))
 
     def __call__(self, residuals: Array) -> Array:
         counts = self._counts(residuals)
