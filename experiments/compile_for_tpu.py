@@ -41,6 +41,7 @@ from smodjax.problems import phase_retrieval
 from smodjax.sweeps.plan import Plan
 
 flags.DEFINE_string("only", "", "A regular expression for the names to compile.", **common.IN)
+_LINE = "{:<32}{:>9}{:>11}{:>7}{:>9}"
 
 
 class Job(NamedTuple):
@@ -108,7 +109,8 @@ def measured(job: Job) -> common.Row | None:
         "loops": text.count(" while("),
         "gathers": text.count(" gather("),
     }
-    print(*(f"{name} {value}" for name, value in row.items()), sep="; ", flush=True)
+    print(_LINE.format(*row.values()), flush=True)
+    jax.clear_caches()
     return row
 
 
@@ -117,6 +119,7 @@ def main() -> None:
         raise ImportError("This needs libtpu, the TPU compiler. Run it with `make tpu`.")
     devices = list(topologies.get_topology_desc("v5e:2x2", "tpu").devices)
     only = common.choose(common.FLAGS.only, "subgradient")
+    print(_LINE.format("program", "seconds", "memory, MB", "loops", "gathers"))
     with mock.patch("jax.default_backend", lambda: "tpu"):
         jobs = (job for make in (sweep_jobs, step_jobs) for job in make(devices))
         rows = [measured(job) for job in jobs if re.search(only, job.name)]

@@ -13,8 +13,18 @@ from jax.typing import ArrayLike
 Tree = Any
 
 # Accelerators multiply in low precision unless told otherwise, which ruins Gram matrices.
-matmul = functools.partial(jnp.matmul, precision="highest")
 einsum = functools.partial(jnp.einsum, precision="highest")
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    a, b = jnp.asarray(a), jnp.asarray(b)
+    # A TPU emulates each product in float64 by nine loops, which only two matrices repay.
+    if jax.default_backend() == "tpu" and jnp.float64 in (a.dtype, b.dtype):
+        if b.ndim == 1:
+            return jnp.sum(a * jnp.broadcast_to(b, a.shape), axis=-1)
+        if a.ndim == 1:
+            return matmul(b.mT, a)
+    return jnp.matmul(a, b, precision="highest")
 
 
 def add(a: Tree, factor: ArrayLike, b: Tree) -> Tree:
