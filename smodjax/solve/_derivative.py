@@ -1,26 +1,38 @@
 """The derivative of a fit, from its optimality conditions.
 
-With duals u and a prox step t, a fit x satisfies
+A fit x and its duals u and v are a fixed point of the method of multipliers:
 
-    x = prox(x - t J^T u),    r = 0 where a residual is on a kink,    u = slope(r) elsewhere.
+    u = the slope of the loss's envelope at r(x), shifted by u,
+    v = the slope of the regularizer's envelope at x, shifted by v,
+    0 = J^T u + ridge x + v.
 
-Differentiating these gives a linear system for the change of x and of the pull of the kinks.
+The same method solves the derivative of these conditions. Each round is one symmetric system, and
+stiff envelopes leave few rounds.
 """
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.flatten_util import ravel_pytree
+from jax import Array, lax
 
 from smodjax._compile import linalg
-from smodjax._support.trees import Tree, matmul
-from smodjax.solve import _point
-from smodjax.solve._descend import Found
-from smodjax.solve._jacobian import dense, derivative, gradient
+from smodjax._support import trees
+from smodjax._support.trees import Tree
+from smodjax.jacobians import NO_DERIVATIVE
+from smodjax.solve import _jacobian, _point, subproblem
+from smodjax.solve._point import Point
 from smodjax.solve._result import Status
-from smodjax.solve._task import Task, push_forward
+from smodjax.solve._task import Storage, Task
+from smodjax.solve.descent import Found
+
+_ROUNDS = 8
+_PRODUCTS = 20_000  # of one system, which then gives NaN
+
+Linear = Callable[[Array], Array]
 
 
 @jax.custom_jvp
@@ -33,66 +45,88 @@ def _no_second_derivative(*_: Any) -> Any:
     raise NotImplementedError("solve has first derivatives only.")
 
 
-def tangents(task: Task, change: Task, found: Found) -> tuple[Tree, Array]:
+def tangents(task: Task, change: Task, found: Found) -> tuple[Array, Array]:
     """How the parameters and the value of a fit follow a `change` of the task."""
-    params, duals = _constant((found.params, found.duals))
-    (x, unravel), point = ravel_pytree(params), _point.evaluate(task, params)
-    matrix = dense(task, params, task.data)[1] if point.matrix is None else point.matrix
-    eps, identity = jnp.finfo(x.dtype).eps, jnp.eye(len(x), dtype=x.dtype)
-    on_kink = jnp.zeros(duals.shape, bool)
-    if task.kinked:
-        on_kink = jnp.abs(point.residuals) <= point.noise + eps**0.6 * point.sizes.residual
+    # Folded into the residuals, a weight of zero would have no derivative.
+    task, change = (dataclasses.replace(t, folded=False) for t in (task, change))
+    try:
+        return _tangents(task, change, found)
+    except NO_DERIVATIVE as error:
+        error.add_note("The derivative of a fit needs second derivatives of inner.")
+        raise
 
-    # The unknowns are scaled to columns of unit norm. A prox that mixes them needs a common step.
-    norms, regularizer = jnp.where(point.norms > 0, point.norms, 1), task.regularizer
-    if regularizer is not None and not regularizer.powers:
-        norms = jnp.full_like(norms, jnp.max(norms))
-    step = 1 / point.sizes.weight
 
-    def pull(task: Task, x: Array) -> tuple[Array, Array]:
-        residuals = task.residuals(unravel(x))
-        slopes = task.outer.slope(jnp.where(on_kink, 1, residuals))
-        force = gradient(task, params, x, jnp.where(on_kink, duals, slopes))
-        return step * force / norms, jnp.ravel(jnp.where(on_kink, residuals, 0))
+def _tangents(task: Task, change: Task, found: Found) -> tuple[Array, Array]:
+    x, u = _constant((found.x, found.duals))
+    point = _point.measured(task, x, *_point.linearized(task, x))
+    factors = task.plan.direct or (task.plan.storage is Storage.DENSE and task.size <= task.rows)
+    stiffness = task.eps ** (-1 / 3 if factors else -1 / 4) * point.sizes.weight
+    penalty = subproblem.split(task)
+    steps = penalty.steps(stiffness * point.scales**2)
 
-    def prox(task: Task, y: Array) -> Array:
-        regularizer, rate = task.regularizer, task.samples * step
-        if regularizer is None:
-            return y
-        if regularizer.powers:
-            return _point.flat(regularizer.scaled(unravel(1 / norms)).prox(unravel(y), rate))
-        return norms * _point.flat(regularizer.prox(unravel(y / norms), rate / norms[0] ** 2))
+    def slopes(task: Task, residuals: Array, u: Array) -> Array:
+        loss = task.loss if task.loss.smooth else task.loss.envelope(u, 1 / stiffness)
+        return loss.slope(residuals)
 
-    shifted = norms * x - pull(task, x)[0]
-    hessian = derivative(task, lambda y: pull(task, y)[0], x) / norms[None, :]
-    passes = jax.jacfwd(lambda y: prox(task, y))(shifted)
-    # The kinks hold the parameters within the span of their rows, and pull within it.
-    rows = jnp.where(jnp.ravel(on_kink)[:, None], matrix / norms[None, :], 0)
-    inverse = jnp.linalg.pinv(rows, rtol=64 * eps)
-    span = matmul(inverse, rows)
-    system = jnp.block(
-        [
-            [identity - passes + matmul(passes, hessian), matmul(passes, span)],
-            [span, identity - span],
-        ]
-    )
-    solver = jnp.linalg.pinv(system, rtol=16 * eps)[: len(x)]
+    def conditions(task: Task, unknowns: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+        (x, u, v), penalty = unknowns, subproblem.split(task)
+        u, v = slopes(task, task.residuals(x), u), penalty.envelope(x, v, steps)[0]
+        return _jacobian.gradient(task, x, u) + penalty.ridge * x + v, u, v
 
-    def conditions(task: Task) -> tuple[Array, Array, Array]:
-        return *pull(task, x), prox(task, shifted)
+    u = task.loss.slope(point.residuals) if task.loss.smooth else u
+    fit = x, u, -_jacobian.gradient(task, x, u) - penalty.ridge * x
+    forced = _jacobian.linear_map(task, lambda task: conditions(task, fit), task)(change)
+    linear = _jacobian.linear_map(task, functools.partial(conditions, task), fit)
+    zeros = trees.zeros_like(fit)
 
-    forced, lifted, carried = push_forward(task, conditions, task, change)[1]
-    right = jnp.concatenate(
-        [carried - linalg.apply(passes, forced), -linalg.apply(inverse, lifted)]
-    )
-    status = found.verdict.status
-    stationary = (status == Status.CONVERGED.code) | (status == Status.PRECISION.code)
-    move = unravel(jnp.where(stationary, 1, jnp.nan) * linalg.apply(solver, right) / norms)
+    def multiply(move: Array) -> Array:
+        return linear((move, *zeros[1:]))[0]
 
-    def value(both: tuple[Task, Tree]) -> Array:
-        task, params = both
-        residuals = task.residuals(params)
-        linear = jnp.sum(jnp.where(on_kink, duals * residuals, 0)) / task.samples
-        return task.value(params, jnp.where(on_kink, 0, residuals)) + linear
+    if factors:
+        solve = _dense_solver(task, point, multiply)
+    else:
+        bend = jax.linearize(lambda r: slopes(task, r, u), point.residuals)[1]
+        held = penalty.held(x, fit[2], steps)
+        least = subproblem.least_damping(task) * point.sizes.weight * point.scales**2
+        diagonal = penalty.ridge + held / steps + least
+        jacobian = _jacobian.products(task, x, point.matrix)
+        given = jacobian, bend, diagonal, None, _constant(found.patience)
+        precondition = subproblem.preconditioner(task, point, *given)
+        solve = _iterative_solver(task, multiply, precondition)
 
-    return move, push_forward(task, value, (task, params), (change, move))[1]
+    def one_round(last: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        gradient, *duals = trees.add(forced, 1, linear(last))
+        move = -solve(gradient)
+        return (last[0] + move, *trees.add(duals, 1, list(linear((move, *zeros[1:]))[1:]))), None
+
+    rounds = 1 if task.loss.smooth and task.regularizer is None else _ROUNDS
+    move = lax.scan(one_round, zeros, length=rounds)[0][0]
+    move *= jnp.where(found.has(Status.CONVERGED, Status.PRECISION), 1, jnp.nan)
+
+    def value(both: tuple[Task, Array]) -> Array:
+        """The Lagrangian, which has no kink in the residuals."""
+        task, x = both
+        return task.value(x, point.residuals) + jnp.sum(u * task.residuals(x)) / task.samples
+
+    return move, _jacobian.linear_map(task, value, (task, x))((change, move))
+
+
+def _dense_solver(task: Task, point: Point, multiply: Linear) -> Linear:
+    """By the pseudo-inverse, since the data may leave some directions undetermined."""
+    matrix = lax.map(multiply, jnp.diag(1 / point.scales), batch_size=16) / point.scales[None, :]
+    inverse = jnp.linalg.pinv(matrix, rtol=16 * task.eps, hermitian=True)
+    return lambda right: linalg.apply(inverse, right / point.scales) / point.scales
+
+
+def _iterative_solver(task: Task, multiply: Linear, precondition: Linear) -> Linear:
+    def solve(multiply: Linear, right: Array) -> Array:
+        def error(residual: Array) -> Array:
+            return jnp.vdot(residual, precondition(residual))
+
+        def goes_on(now: Any) -> Array:
+            return (error(now.residual) > task.eps**1.25 * error(right)) & (now.count < _PRODUCTS)
+
+        end = subproblem.conjugate_gradients(multiply, precondition, right, goes_on)
+        return jnp.where(error(end.residual) <= task.eps**0.75 * error(right), end.x, jnp.nan)
+
+    return lambda right: lax.custom_linear_solve(multiply, right, solve, symmetric=True)

@@ -118,7 +118,9 @@ def _array(name: str, value: Any) -> Any:
     if isinstance(value, jax.Array):
         return value
     if _is_sparse(value):
-        raise ValueError(f"{name} is a sparse matrix, and solve needs a dense one: use .toarray().")
+        raise ValueError(
+            f"{name} is sparse. The data may hold SciPy's sparse matrices, and no other."
+        )
     if np.ma.is_masked(value):
         raise ValueError(
             f"{name} has {np.ma.count_masked(value)} masked entries. Drop those samples, or fill "
@@ -135,8 +137,11 @@ def _array(name: str, value: Any) -> Any:
     return array
 
 
-def checked_data(data: Tree, dtype: Any) -> tuple[Tree, bool]:
-    """The data in JAX's precision, and whether `dtype` leaves a column too few distinct values."""
+def checked_data(data: Tree, dtype: Any, has_gaps: bool = False) -> tuple[Tree, bool]:
+    """The data in JAX's precision, and whether `dtype` leaves a column too few distinct values.
+
+    If it `has_gaps`, NaN and infinity are passed over.
+    """
     coarse = False
 
     def check(path: Any, leaf: Any) -> Any:
@@ -147,6 +152,8 @@ def checked_data(data: Tree, dtype: Any) -> tuple[Tree, bool]:
         target = jax.dtypes.canonicalize_dtype(array.dtype)
         if array.dtype.kind not in "iuf" or not array.size:
             checks.finite(name, array)
+            return leaf
+        if has_gaps and not np.isfinite(array).all():
             return leaf
         low, high = array.min(axis=0), array.max(axis=0)
         limits = np.finfo(target) if target.kind == "f" else np.iinfo(target)

@@ -1,155 +1,152 @@
-"""inner and its Jacobian at one point, on all the data, and what they say about the fit there."""
+"""inner at one point on all the data: how large things are there, and how large their rounding."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from smodjax._compile import linalg
-from smodjax._compile.linalg import apply
-from smodjax._support import trees
-from smodjax._support.trees import Tree
-from smodjax.losses import BoxLoss
-from smodjax.models import linearize
+from smodjax._compile import linalg, precision, ranking
 from smodjax.solve import _jacobian
-from smodjax.solve._task import ROUNDING, Sizes, Task, along, sizes
+from smodjax.solve._task import Storage, Task
 
-# inner is nearly affine if, over a move that changes the residuals by their own size, it departs
-# from its tangent by less than this share. In trials on sums of peaks, spurious minima had 0.06 and
-# more. Those below 0.2 took over 20 passes to reach, so a short descent is allowed that much.
-# A long one has followed a valley in which terms cancel, which the survey does not see.
-_MILD, _MILD_IF_SHORT, _SHORT, _LONG = 0.05, 0.2, 15, 100
-_REDUNDANCY = 3  # with fewer residuals to a parameter, a poor fit has small ones too
-_DIGITS = 1e-3  # the precision has run out when rounding is this share of what the fit explains
+ROUNDING = 4  # a residual's rounding error, in units of the last digit of its terms
+_RANKED = 1024  # the most residuals from which a typical one is picked
+
+
+class Sizes(NamedTuple):
+    """Sizes that outliers do not sway.
+
+    Attributes:
+      residual: a typical residual.
+      unit: a typical residual's loss, or its share of the penalty if that is more.
+      scale: the summed objective with its outliers left out. Tolerances are relative to it.
+    """
+
+    residual: Any
+    unit: Any
+    scale: Any
+
+    @property
+    def weight(self) -> Array:
+        """The curvature of the parabola that has the typical loss at the typical residual."""
+        return 2 * self.unit / self.residual / self.residual
 
 
 class Point(NamedTuple):
-    """`matrix` is J, or None if it is never stored. `norms` are those of its columns.
+    """`matrix` is J if it is dense, and `norms` are those of its columns.
 
-    `noise` is the rounding error of each residual, and `floor` what that can add to a decrease.
+    `blur` is how far the rounding of x moves each residual.
     """
 
-    params: Tree
-    residuals: Array
-    matrix: Array | None
-    norms: Array
-    noise: Array
-    value: Array
+    x: Any
+    residuals: Any
+    matrix: Any
+    norms: Any
+    blur: Any
+    value: Any
     sizes: Sizes
-    floor: Array
+
+    @classmethod
+    def blank(cls, task: Task) -> "Point":
+        vector, zero = np.zeros(task.size, task.dtype), task.dtype.type(0)
+        table, dense = np.zeros((task.samples, task.width), task.dtype), Storage.DENSE
+        matrix = (
+            np.zeros((task.rows, task.size), task.dtype) if task.plan.storage is dense else None
+        )
+        return cls(vector, table, matrix, vector, table, zero, Sizes(zero, zero, zero))
 
     @property
     def finite(self) -> Array:
-        return jnp.isfinite(self.value) & trees.all_finite(self.norms)
+        return jnp.isfinite(self.value) & jnp.all(jnp.isfinite(self.norms))
+
+    @property
+    def noise(self) -> Array:
+        """The rounding error of each residual."""
+        return self.blur + _rounding(self.residuals)
+
+    @property
+    def scales(self) -> Array:
+        """The norms, with a stand-in for those that are zero."""
+        largest = jnp.max(self.norms)
+        return jnp.where(self.norms > 0, self.norms, jnp.where(largest > 0, largest, 1))
 
 
-def flat(tree: Tree) -> Array:
-    return ravel_pytree(tree)[0]
+def _rounding(values: Array) -> Array:
+    return ROUNDING * precision.limits(values.dtype).eps * jnp.abs(values)
 
 
-class Linearization(NamedTuple):
-    """The part of a `Point` that needs inner.
-
-    Without `matrix`, `summary` has the norms of J's columns and |J| |x|, or estimates of them.
-    """
-
-    params: Tree
-    residuals: Array
-    matrix: Array | None
-    summary: tuple[Array, Any] | None
+def linearized(task: Task, x: Array) -> tuple[Array, Array | None]:
+    """The residuals, and J if it is dense."""
+    if task.plan.storage is Storage.DENSE:
+        return _jacobian.dense(task, x)
+    return task.residuals(x), None
 
 
-def linearized(task: Task, params: Tree) -> Linearization:
-    x = flat(params)
-    if task.matrix_free:
-        model = linearize(task.objective, params, task.data)
-        rows = model.gram().diagonal()
-        norms = jnp.full_like(x, jnp.sqrt(jnp.sum(rows) / len(x)))
-        return Linearization(params, model.residuals, None, (norms, jnp.sqrt(rows * jnp.sum(x**2))))
-    if _jacobian.block_size(task, len(x)) is None:
-        return Linearization(params, *_jacobian.dense(task, params, task.data), None)
-
-    def visit(norms: Array, block: Array) -> tuple[Array, Array]:
-        more, terms = _summary(block, x)
-        return jnp.hypot(norms, more), terms
-
-    summary = _jacobian.fold(task, params, None, visit, jnp.zeros_like(x))
-    return Linearization(params, task.residuals(params), None, summary)
+def measured(task: Task, x: Array, residuals: Array, matrix: Array | None) -> Point:
+    norms, terms = _jacobian.summary(task, x, matrix)
+    blur = _rounding(terms)
+    found = sizes(task, x, residuals, blur)
+    return Point(x, residuals, matrix, norms, blur, task.value(x, residuals), found)
 
 
-def _summary(matrix: Array, x: Array) -> tuple[Array, Array]:
-    return linalg.norm(matrix), apply(jnp.abs(matrix), jnp.abs(x))
+def spaced(count: int, most: int) -> Any:
+    """At most `most` indices below `count`, spread so that no period in the data aliases them."""
+    if count <= most:
+        return slice(None)
+    offsets = np.random.default_rng(0).random(most)
+    return ((np.arange(most) + offsets) * (count / most)).astype(np.int32)
 
 
-def evaluate(task: Task, params: Tree) -> Point:
-    return measured(task, linearized(task, params))
+def sizes(task: Task, x: Array, residuals: Array, blur: Array | float = 0.0) -> Sizes:
+    loss, rows = task.loss, task.rows
+    total, penalty = jnp.abs(jnp.sum(loss(residuals))), jnp.abs(task.penalty(x))
+    if loss.smooth and loss.convex and loss.box is None:
+        typical, unit = _newton_sizes(task, residuals)
+    else:
+        typical = _typical(task, jnp.ravel(jnp.abs(residuals) + blur))
+        zero = jnp.zeros_like(residuals)
+        unit = sum(jnp.abs(jnp.sum(loss(zero + r) - loss(zero))) for r in (typical, -typical))
+        unit = jnp.where(unit > 0, unit / 2, total) / rows
+    unit = jnp.maximum(unit, precision.limits(unit.dtype).tiny)
+    scale = jnp.minimum(total, rows * unit) if loss.nonnegative else rows * unit
+    return Sizes(typical, jnp.maximum(unit, penalty / rows), scale + penalty)
 
 
-def measured(task: Task, linear: Linearization) -> Point:
-    params, residuals, matrix, summary = linear
-    eps = jnp.finfo(residuals.dtype).eps
-    norms, terms = _summary(matrix, flat(params)) if summary is None else summary  # type: ignore[arg-type]
-    outer, blur = task.outer, ROUNDING * eps * terms.reshape(residuals.shape)
-    noise = blur + ROUNDING * eps * jnp.abs(residuals)
-    # The second difference of the loss over the rounding. It is zero far from a kink.
-    floor = jnp.sum(blur * (outer.slope(residuals + blur) - outer.slope(residuals - blur))) / 2
-    found = sizes(task, params, residuals, noise)
-    value = task.value(params, residuals)
-    return Point(params, residuals, matrix, norms, noise, value, found, jnp.abs(floor))
+def _typical(task: Task, distances: Array) -> Array:
+    """The root mean square for the squared loss, and else the median."""
+    if task.outer.box is not None and not task.piecewise:
+        typical = linalg.norm(distances) / task.rows**0.5
+    else:
+        # A fit can put d residuals at zero for nothing, so the median is that of the others.
+        some, share = distances[spaced(task.rows, _RANKED)], (1 + task.size / task.rows) / 2
+        typical = ranking.order_statistic(some, min(int(share * len(some)), len(some) - 1), 2)
+        typical = jnp.where(typical > 0, typical, jnp.mean(distances))
+    return jnp.where(typical > 0, typical, 1)
 
 
-def change(task: Task, point: Point, move: Array) -> Array:
-    """J move, shaped like the residuals."""
-    if point.matrix is not None:
-        return apply(point.matrix, move).reshape(point.residuals.shape)
-    return along(task, point.params, ravel_pytree(point.params)[1](move))[1]
-
-
-def survey(point: Point) -> Array:
-    """A flat point where the residuals differ by about their own size, all parameters helping."""
-    x = flat(point.params)
-    signs = (
-        np.random.default_rng(0).choice([-1, 1], len(x)) * (point.residuals.size / len(x)) ** 0.5
+def _newton_sizes(task: Task, scores: Array) -> tuple[Array, Array]:
+    """A likelihood has no special residual of zero: take Newton's step on it, and its gain."""
+    slope, root, far = (
+        linalg.norm(jnp.ravel(table)) / task.rows**0.5
+        for table in (task.loss.slope(scores), task.loss.hessian_factor(scores), scores)
     )
-    length = point.sizes.residual / jnp.where(point.norms > 0, point.norms, jnp.inf)
-    return x + jnp.asarray(signs, x.dtype) * length
+    step = jnp.where(slope > 0, jnp.fmin(slope / root / root, jnp.maximum(far, 1)), 1)
+    return step, slope * step / 2
 
 
-def is_redundant(rows: int, d: int) -> bool:
-    """Whether the residuals are measurements, and not just a system of equations."""
-    return rows >= _REDUNDANCY * d
+def difference(before: Array, after: Array, estimate: Array | float, noise: Array) -> Array:
+    """after - before, or an `estimate` of it where only rounding tells them apart.
 
-
-def is_mild(point: Point, error: Array, passes: Any = _SHORT + 1) -> Array:
-    """Whether inner was nearly affine up to the `survey`, given the norm of its tangent's `error`.
-
-    The residuals are then too small, beside inner's curvature, to hide a better fit nearby.
+    Next to a huge outlier, or near the answer, a derivative has far more correct digits.
     """
-    share = jnp.where(passes <= _SHORT, _MILD_IF_SHORT, _MILD)
-    allowed = share * point.sizes.residual * point.residuals.size**0.5
-    redundant = is_redundant(point.residuals.size, len(point.norms))
-    return (error <= allowed) & jnp.all(point.norms > 0) & redundant & (passes <= _LONG)
+    plain = after - before
+    return jnp.where(jnp.abs(plain - estimate) <= noise, estimate, plain)
 
 
-def is_exact(task: Task, point: Point) -> Array:
-    """Whether there is no loss but rounding, in all residuals or, for a robust loss, in most."""
-    if not isinstance(task.outer, BoxLoss):
-        return jnp.zeros((), bool)
-    rows, d = point.residuals.size, len(point.norms)
-    fitted = jnp.sum(jnp.abs(point.residuals) <= 16 * point.noise)
-    most = (2 * fitted > rows + d) if task.piecewise else False
-    return most | (fitted == rows) | (point.sizes.scale <= point.floor)
-
-
-def lacks_digits(task: Task, point: Point) -> Array:
-    """Whether the terms of the residuals cancel, or their loss underflows, beyond `_DIGITS`."""
-    limits = jnp.finfo(point.value.dtype)
-    fitted = change(task, point, flat(point.params))
-    explained = linalg.norm(jnp.ravel(fitted - jnp.mean(fitted))) / fitted.size**0.5
-    typical = point.sizes.residual
-    blurred = jnp.mean(point.noise > ROUNDING * _DIGITS * jnp.maximum(typical, explained)) > 0.5
-    inexact = jnp.mean(jnp.abs(point.residuals) > point.noise) > 0.5
-    underflows = point.sizes.unit < limits.tiny / limits.eps
-    return inexact & (blurred | underflows)
+def excess(task: Task, old: Array, old_residuals: Array, new: Array) -> tuple[Array, Array]:
+    """How far the summed objective at `new` is above that at `old`, and the new residuals."""
+    residuals = task.residuals(new)
+    change = difference(old_residuals, residuals, 0.0, _rounding(residuals))
+    rise = task.loss.increase(old_residuals, change) + task.penalty(new) - task.penalty(old)
+    return jnp.where(jnp.isfinite(task.value(new, residuals) + rise), rise, jnp.inf), residuals

@@ -15,9 +15,10 @@ import numpy as np
 import tqdm
 from jax import Array, lax
 
-from smodjax._compile import kernel, programs, xla
+from smodjax._compile import programs
 from smodjax._support import trees
 from smodjax._support.trees import Tree
+from smodjax.solve import _hints
 from smodjax.solve._result import History
 
 T = TypeVar("T")
@@ -39,18 +40,14 @@ class Entry(NamedTuple):
 class Stage(NamedTuple):
     """A loop over a state that has the fields `done` and `entry`.
 
-    `aside(shared, state)` runs before the next pass whenever the state's field `stale` is set.
-    `effort(shared, state)` is None unless a pass is small enough to be one kernel. Then it says
-    whether optimizing that kernel is worth the time. `needs_no_library(shared, state)` says whether
-    it can be one inside a user's program too, where no compiler option keeps libraries out of it.
+    Each function takes what the passes share, and the state. A descent has two more: `conclude`
+    makes its result, and `aside` runs before the next pass whenever the state is `stale`.
     """
 
     name: str
     advance: Callable[[Any, Any], Any]
-    result: Callable[[Any], Any]
-    aside: Callable[[Any, Any], Any] | None = None
-    effort: Callable[[Any, Any], bool | None] = lambda *_: None
-    needs_no_library: Callable[[Any, Any], bool] = lambda *_: False
+    conclude: Any = None
+    aside: Any = None
 
 
 class Runner(Protocol):
@@ -64,11 +61,18 @@ class Runner(Protocol):
     def repeat(self, function: Callable[[T], T], state: T) -> T:
         """Applies `function` until the state is `done`."""
 
-    def run(self, stage: Stage, shared: Tree, state: Any, skip: Any = 0) -> Any:
-        """The stage's result when it is done. Its first `skip` passes stay out of the history."""
+    def run(self, stage: Stage, shared: Tree, state: Any) -> Any:
+        """The stage's conclusion, or its last state."""
+
+    def mark(self) -> int:
+        """The place in the history."""
+        return 0
+
+    def forget(self, mark: int, condition: Any) -> None:
+        """Takes the history back to `mark`, if the condition holds."""
 
 
-class InProgram:
+class InProgram(Runner):
     """For `jit` and `vmap`. It keeps no history."""
 
     def call(self, function: Callable[..., T], *arguments: Tree) -> T:
@@ -81,33 +85,28 @@ class InProgram:
         return lax.cond(condition, lambda: function(condition), lambda: otherwise)
 
     def repeat(self, function: Callable[[T], T], state: T) -> T:
-        return lax.while_loop(_unfinished, function, state)
+        return lax.while_loop(lambda now: ~now.done, function, state)  # type: ignore[attr-defined]
 
-    def run(self, stage: Stage, shared: Tree, state: Any, skip: Any = 0) -> Any:
+    def run(self, stage: Stage, shared: Tree, state: Any) -> Any:
         def passes(shared: Tree, now: Any) -> Any:
-            return lax.while_loop(
-                functools.partial(_goes_on, stage), functools.partial(stage.advance, shared), now
-            )
-
-        run = kernel.where_possible(passes) if stage.needs_no_library(shared, state) else passes
-        if (aside := stage.aside) is None:
-            return stage.result(run(shared, state))
+            advance = functools.partial(stage.advance, shared)
+            return lax.while_loop(functools.partial(_goes_on, stage), advance, now)
 
         def stretch(now: Any) -> Any:
-            return run(
-                shared,
-                lax.cond(now.stale, functools.partial(aside, shared), lambda same: same, now),
-            )
+            now = lax.cond(now.stale, functools.partial(stage.aside, shared), lambda x: x, now)
+            return _hints.inlined(passes, shared)(shared, now)
 
-        return stage.result(self.repeat(stretch, state))
+        if stage.aside is None:
+            return passes(shared, state)
+        return _hints.inlined(stage.conclude, shared)(shared, self.repeat(stretch, state))
 
 
-class FromPython:
+class FromPython(Runner):
     """For a plain call."""
 
     def __init__(self, progress: bool) -> None:
         self._entries: list[tuple[Any, ...]] = []
-        self._progress, self._seconds = progress, 0.0
+        self._progress, self._seconds, self._passes = progress, 0.0, 0
         self._bar: tqdm.tqdm | None = None
 
     def call(self, function: Callable[..., T], *arguments: Tree) -> T:
@@ -124,27 +123,32 @@ class FromPython:
             state = function(state)
         return state
 
-    def run(self, stage: Stage, shared: Tree, state: Any, skip: Any = 0) -> Any:
-        passes = _ENTRIES_PER_CALL / sum(leaf.size for leaf in jax.tree.leaves(state))
-        compiled = _compiled_passes(
-            stage, stage.effort(shared, state) if xla.hints_apply() else None
-        )
-        skip, first = int(skip), True
+    def run(self, stage: Stage, shared: Tree, state: Any) -> Any:
+        descends, loop = stage.aside is not None, _loop(stage)
+        compiled = _hints.compiled(loop, shared) if descends else programs.jit(loop)
+        passes, first = _ENTRIES_PER_CALL / sum(x.size for x in jax.tree.leaves(state)), True
         while not state.done:
-            if stage.aside is not None and state.stale:
+            if descends and state.stale:
                 state = programs.jit(stage.aside)(shared, state)
             began, most = time.perf_counter(), np.int32(np.clip(passes, 1, _PASSES_PER_CALL))
             state, log, count = compiled(shared, state, most)
             log, seconds = np.asarray(log)[: int(count)], time.perf_counter() - began
-            passes = (
-                passes if first else min(len(log) * _SECONDS_PER_CALL / seconds, 8.0 * int(most))
-            )
-            polishing = stage.aside is not None
-            self._entries += [(*row[:2], polishing, int(row[2])) for row in log[skip:].tolist()]
-            self._seconds += 0 if first else seconds
+            self._entries += [(*row[:2], descends, int(row[2])) for row in log.tolist()]
+            if not first:  # which may have compiled
+                passes = min(len(log) * _SECONDS_PER_CALL / seconds, 8.0 * int(most))
+                self._seconds += seconds
             self._show(stage.name, len(log), log[-1, 0])
-            skip, first = max(skip - len(log), 0), False
-        return _scalars_on_host(stage.result(state))
+            first = False
+        if descends:
+            state = _hints.compiled(stage.conclude, shared)(shared, state)
+        return _scalars_on_host(state)
+
+    def mark(self) -> int:
+        return len(self._entries)
+
+    def forget(self, mark: int, condition: Any) -> None:
+        if condition:
+            del self._entries[mark:]
 
     def history(self) -> History:
         return History(*map(np.array, zip(*self._entries, strict=True)))
@@ -156,23 +160,15 @@ class FromPython:
     def _show(self, stage: str, passes: int, value: float) -> None:
         if self._progress and self._seconds > _QUIET_SECONDS:
             if self._bar is None:
-                layout = "{desc}: {n} passes in {elapsed}{postfix}"
-                self._bar = tqdm.tqdm(
-                    desc="solve",
-                    initial=len(self._entries) - passes,
-                    bar_format=layout,
-                    leave=False,
-                )
+                layout = "solve: {n} passes in {elapsed}{postfix}"
+                self._bar = tqdm.tqdm(initial=self._passes, bar_format=layout, leave=False)
             self._bar.set_postfix_str(f"{stage}, objective {value:.8g}", refresh=False)
             self._bar.update(passes)
+        self._passes += passes
 
 
 def _goes_on(stage: Stage, state: Any) -> Array:
     return ~state.done & (stage.aside is None or ~state.stale)
-
-
-def _unfinished(state: Any) -> Array:
-    return ~state.done
 
 
 def _scalars_on_host(tree: Tree) -> Tree:
@@ -180,13 +176,9 @@ def _scalars_on_host(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf if leaf.ndim else np.asarray(leaf)[()], tree)
 
 
-@functools.cache
-def _compiled_passes(stage: Stage, effort: bool | None) -> Any:
-    passes = functools.partial(_passes, stage)
-    if effort is None:
-        return programs.jit(passes)
-    options = xla.SINGLE_KERNEL_OPTIONS if effort else xla.QUICK_KERNEL_OPTIONS
-    return programs.jit(kernel.where_possible(passes), options)
+@functools.lru_cache(maxsize=4)
+def _loop(stage: Stage) -> Callable[..., tuple[Any, Array, Array]]:
+    return functools.partial(_passes, stage)
 
 
 def _passes(stage: Stage, shared: Tree, state: Any, most: Array) -> tuple[Any, Array, Array]:

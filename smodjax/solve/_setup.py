@@ -1,5 +1,6 @@
 """From the arguments of `solve` to a `Task`."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -7,14 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.interpreters import partial_eval
 
+from smodjax import sparse
+from smodjax._compile import staging
 from smodjax._compile.staging import Traced
 from smodjax._compile.tracing import trace
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
+from smodjax.jacobians import NO_DERIVATIVE
 from smodjax.objective import Composite
 from smodjax.regularizers import Regularizer
-from smodjax.solve import _inputs
+from smodjax.solve import _inputs, _rules, subproblem
 from smodjax.solve._inputs import Parameters
 from smodjax.solve._task import Task
 from smodjax.solvers import gap_tolerance
@@ -33,30 +38,58 @@ def make_task(
     objective: Composite, regularizer: Regularizer | None, data: Tree, x0: Tree, tolerance: Any
 ) -> tuple[Task, Parameters, bool]:
     """The task, the start, and whether the data is too coarse in the working precision."""
-    data, start, coarse, inner = _first_reading(objective, data, x0)
+    given, data, start, coarse, inner = _first_reading(objective, data, x0)
     params, dtype = start.values, np.dtype(trees.working_dtype(start.values))
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
         checks.finite("x0", params)
+    width = inner.program.jaxpr.outvars[0].aval.size
 
+    outer, weights = objective.loss(given), None
+    if objective.weight is not None:
+        outer, weights = outer.loss, outer.weights.astype(dtype)  # type: ignore[attr-defined]
     norms, custom = None, None
-    if objective.matrix_free and (given := objective.matrix_free.squared_norms):
-        norms = trace(lambda x, s: given(start.restore(x), s), params, _sample(data))
+    if objective.matrix_free and (own := objective.matrix_free.squared_norms):
+        norms = trace(lambda x, s: own(start.restore(x), s), params, _sample(data))
     if regularizer is not None and not regularizer.settings:  # a user's own, which may be stale too
         prox = trace(regularizer.prox, params, dtype.type(0))
         custom = prox, trace(regularizer.value, params)
     task = Task(
-        outer=objective.outer,
+        outer=outer.staged(np.zeros((1, width), dtype)),  # type: ignore[arg-type]
+        weights=weights,
         inner=inner,
         squared_norms=norms,
         known=None if custom else _with_arrays(regularizer, params),
         custom=custom,
         data=jax.tree.map(_on_device, data),
         tolerance=number(gap_tolerance(dtype) if tolerance is None else tolerance, dtype),
+        rules=_rules.switches(),  # type: ignore[arg-type]
+        structure=jax.tree.structure(params),
+        shapes=tuple(map(np.shape, jax.tree.leaves(params))),
         samples=checks.sample_count(data),
-        width=inner.program.jaxpr.outvars[0].aval.size,
+        width=width,
+        reads_samples=outer is not objective.outer,
         matrix_free=objective.matrix_free is not None,
+        affine=_is_affine(inner.program, len(jax.tree.leaves(params))),
     )
-    return task, start, coarse
+    return subproblem.planned(task), start, coarse
+
+
+@functools.lru_cache(maxsize=64)
+def _is_affine(program: staging.Program, leaves: int) -> bool:
+    """Whether the backward pass reads no parameter. They are the program's first arguments."""
+    jaxpr = program.jaxpr
+
+    def backward(params: list[Array], others: list[Array], constants: Any, duals: Array) -> Tree:
+        return jax.vjp(lambda x: Traced(program, constants)(x, others), params)[1](duals)
+
+    inputs, constants = ([v.aval for v in part] for part in (jaxpr.invars, jaxpr.constvars))
+    try:
+        found = jax.make_jaxpr(backward)(
+            inputs[:leaves], inputs[leaves:], constants, jaxpr.outvars[0].aval
+        )
+    except NO_DERIVATIVE:
+        return False
+    return not any(partial_eval.dce_jaxpr(found.jaxpr, [True] * leaves)[1][:leaves])
 
 
 def _on_device(leaf: Any) -> Array:
@@ -65,11 +98,7 @@ def _on_device(leaf: Any) -> Array:
 
 
 def _shapes(tree: Tree) -> Tree:
-    def shape(leaf: Any) -> Any:
-        is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
-        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if is_array else leaf
-
-    return jax.tree.map(shape, tree)
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
 
 
 def _sample(data: Tree) -> Tree:
@@ -78,10 +107,14 @@ def _sample(data: Tree) -> Tree:
 
 def _first_reading(
     objective: Composite, data: Tree, x0: Tree
-) -> tuple[Tree, Parameters, bool, Traced]:
-    """Takes the first reading of the data and of x0 on which inner can be evaluated."""
+) -> tuple[Tree, Tree, Parameters, bool, Traced]:
+    """Takes the first reading of the data and of x0 on which inner can be evaluated.
+
+    The data comes twice: as read, and checked, with stand-ins for NaN in samples of no weight.
+    """
     errors: list[Exception] = []
-    for start, reading in itertools.product(_inputs.parameter_readings(x0), _inputs.readings(data)):
+    readings = _inputs.readings(sparse.converted(data))
+    for start, reading in itertools.product(_inputs.parameter_readings(x0), readings):
         dtype = trees.working_dtype(start.values)
 
         def inner(
@@ -91,8 +124,12 @@ def _first_reading(
 
         try:
             checks.sample_count(reading)
-            arrays, coarse = _inputs.checked_data(reading, dtype)
-            return arrays, start, coarse, trace(inner, _shapes(start.values), _sample(arrays))
+            arrays, coarse = _inputs.checked_data(reading, dtype, objective.weight is not None)
+            traced = trace(inner, _shapes(start.values), _sample(arrays))
+            if objective.weight is None:
+                return arrays, arrays, start, coarse, traced
+            usable = objective.usable(start.restore(start.values), arrays)
+            return arrays, _inputs.checked_data(usable, dtype)[0], start, coarse, traced
         except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
             errors.append(error)
     for other in errors[1:]:

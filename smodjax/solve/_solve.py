@@ -17,19 +17,15 @@ from smodjax._support.trees import Tree
 from smodjax.objective import Composite
 from smodjax.optimizers import Optimizer, check_problem, prox_linear
 from smodjax.regularizers import Regularizer
-from smodjax.solve import _derivative, _jacobian, _point
-from smodjax.solve._descend import Found
-from smodjax.solve._explore import Options
-from smodjax.solve._proposal import is_factored
-from smodjax.solve._reduction import rows_to_keep
+from smodjax.solve import _derivative, _jacobian, subproblem
 from smodjax.solve._result import History, Solution, Status, Statuses
 from smodjax.solve._runners import FromPython, InProgram
-from smodjax.solve._search import HEATS, search
 from smodjax.solve._setup import make_task, number
-from smodjax.solve._task import Task
+from smodjax.solve._task import Storage, Task, flat
+from smodjax.solve.descent import Found
+from smodjax.solve.search import HEATS, Options, search
 
-_POLISH_ENTRIES = 1e9  # the most numbers, and multiply-adds, of a step that is taken unasked
-_POLISH_FLOPS = 2e10
+_LARGE = Storage.SPARSE, Storage.NONE
 
 
 def solve(
@@ -60,8 +56,8 @@ def solve(
 
     Args:
       objective: the loss.
-      data: all samples, as a pytree with a leading sample axis. Lists, DataFrames and Series count
-        as arrays.
+      data: all samples, as a pytree with a leading sample axis. Lists, DataFrames, Series and
+        SciPy's sparse matrices count as arrays.
       x0: the start. Its dtype sets the precision.
       regularizer: one of `smodjax.regularizers`.
       method: the optimizer that explores, as `method(objective, learning_rate, regularizer=...)`.
@@ -75,13 +71,12 @@ def solve(
       tolerance: the `stationarity`, and the relative change of the objective, that counts as none.
         By default 1e-10 in float64 and 1e-5 in float32.
       precondition: whether exploration scales each parameter by the size of its gradients. By
-        default yes, unless `learning_rate` is given or the regularizer is a ball, a simplex or
-        your own.
-      polish: whether to descend on all the data. By default yes, if such a step is affordable.
+        default yes, unless `learning_rate` is given, the Jacobian is sparse or not stored, or the
+        regularizer is a ball, a simplex or your own.
+      polish: whether to descend on all the data. By default yes.
       attempts: the most explorations from `x0`, each with other step sizes and samples. They stop
-        when two results agree or one is easy. By default 3 with a descent. Without one, a
-        second attempt with short steps follows if the long ones gained little on `x0`. If the
-        results disagree, a small fit also restarts from up to 32 scattered points per attempt.
+        when two results agree or one is easy. By default 3, or 1 for a large fit. If the results
+        disagree, a small fit also restarts from up to 32 scattered points per attempt.
       seed: fixes the order of the samples, and the scattered points.
       progress: whether a plain call that runs for seconds shows its progress.
 
@@ -104,33 +99,35 @@ def solve(
         if size is not None:
             checks.positive(name, size)
     task, start, coarse = make_task(objective, regularizer, data, x0, tolerance)
-    n, d, dtype = task.samples, trees.size(start.values), task.tolerance.dtype
+    n, dtype = task.samples, task.dtype
     if batch_size is None:
         batch_size = max(1, min(32, n // 4, 256 // task.width))
     checks.count("batch_size", batch_size)
     checks.require("batch_size", batch_size, lambda m: m <= n, f"at most the {n} samples")
 
-    scalable = not task.matrix_free and (regularizer is None or bool(regularizer.powers))
+    scalable, large = not task.matrix_free and task.separable, task.plan.storage in _LARGE
     if precondition is None:
-        precondition = scalable and learning_rate is None
+        precondition = scalable and not large and learning_rate is None
     elif precondition and not scalable:
         raise ValueError(
             "precondition cannot be used with a ball, simplex or custom regularizer, "
             "nor on a matrix-free problem such as coded diffraction."
         )
     explores = isinstance(max_epochs, jax.core.Tracer) or bool(max_epochs > 0)
-    task, polish = _planned_descent(task, d, polish if explores or polish is not None else True)
-    if explores:
-        entries = steps.entries_held(objective, regularizer, task.width * batch_size, d)
+    polish = polish is None or polish
+    explores &= not (polish and task.convex)
+    entries = subproblem.entries_held(task, task.plan)
+    memory.require("A step on all the data", dtype.itemsize * entries)
+    if explores and not (large and polish):
+        entries = steps.entries_held(objective, regularizer, task.width * batch_size, task.size)
         memory.require(f"A step at batch size {batch_size}", dtype.itemsize * entries)
-    default_attempts = len(HEATS) if polish else 2 if learning_rate is None else 1
+    default_attempts = 1 if (large if polish else learning_rate is not None) else len(HEATS)
     options = Options(
         learning_rate=None if learning_rate is None else number(learning_rate, dtype),
         hold_epochs=number(hold_epochs, np.int32),
         decay=number(decay, dtype),
         max_epochs=number(max_epochs, np.int32),
         attempts=number(default_attempts if attempts is None else attempts, np.int32),
-        insists=np.bool_(attempts is not None),
         seed=number(seed, np.uint32),
         method=method,
         batch_size=int(batch_size),
@@ -139,33 +136,12 @@ def solve(
         explores=explores,
         polish=polish,
     )
-    run = (
-        _traced if _is_traced(task, options, start.values) else functools.partial(_plain, progress)
-    )
+    traced = _is_traced(task, options, start.values)
+    run = _traced if traced else functools.partial(_plain, progress)
     # Trial steps meet NaN by design, and inner is traced already: these switches show nothing here.
     with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
         solution = run(task, options, start.values, coarse)
     return dataclasses.replace(solution, params=start.restore(solution.params))
-
-
-def _planned_descent(task: Task, d: int, polish: bool | None) -> tuple[Task, bool]:
-    """The task with the residuals that its steps keep, and whether to descend."""
-    rows = task.samples * task.width
-    factored = is_factored(task.matrix_free, rows, d)
-    kept = rows_to_keep(rows, d) if factored and task.piecewise else None
-    task = dataclasses.replace(task, kept=kept)
-    block = _jacobian.block_size(task, d)
-    stored = (
-        0 if task.matrix_free else rows if block is None else max(kept or 0, block * task.width)
-    )
-    entries = 20 * (rows + d) + 6 * (stored * d + min(stored, d) ** 2)
-    if polish is None:
-        # The dual solver does not run at the speed of a matrix product.
-        flops = (kept or rows) * d * d if factored else rows**2 * (d + 10 * rows)
-        polish = not task.matrix_free and entries < _POLISH_ENTRIES and flops < _POLISH_FLOPS
-    if polish:
-        memory.require("A step on all the data (polish)", task.tolerance.dtype.itemsize * entries)
-    return task, bool(polish)
 
 
 def _is_traced(*arguments: Tree) -> bool:
@@ -176,8 +152,8 @@ def _is_traced(*arguments: Tree) -> bool:
 @placement.on_copies
 def _plain(progress: bool, task: Task, options: Options, x0: Tree, coarse: bool) -> Solution:
     with contextlib.closing(FromPython(progress)) as runner:
-        found = search(runner, task, options, x0)
-    status = Statuses(found.verdict.status)[()]
+        found = search(runner, task, options, np.concatenate([*map(np.ravel, jax.tree.leaves(x0))]))
+    status = Statuses(found.status)[()]
     if status is Status.NON_FINITE:
         _explain(task, found)
     if coarse and status in (Status.CONVERGED, Status.STALLED):
@@ -185,16 +161,19 @@ def _plain(progress: bool, task: Task, options: Options, x0: Tree, coarse: bool)
     value, history = float(found.value), runner.history()
     # Points are compared sample by sample, so a total can be below the best one's by rounding.
     history = history._replace(value=np.maximum(history.value, value))
-    return Solution(found.params, value, status, history, float(found.verdict.stationarity))
+    return Solution(
+        task.unravel(np.asarray(found.x)), value, status, history, float(found.stationarity)
+    )
 
 
+@placement.on_copies
 def _traced(task: Task, options: Options, x0: Tree, coarse: bool) -> Solution:
-    found = _differentiable(task, options, x0)
-    code, stationarity = found.verdict[:2]
+    found = _differentiable(task, options, flat(x0))
+    code = found.status
     if coarse:
         code = jnp.where(code == Status.CONVERGED.code, Status.PRECISION.code, code)
     history = History(*(np.zeros(0, kind) for kind in (np.float32, np.float32, bool, np.int32)))
-    return Solution(found.params, found.value, Statuses(code), history, stationarity)
+    return Solution(task.unravel(found.x), found.value, Statuses(code), history, found.stationarity)
 
 
 @jax.custom_jvp
@@ -224,30 +203,28 @@ _tangents = programs.jit(placement.on_copies(_derivative.tangents))
 
 @_differentiable.defjvp
 def _fit_and_tangent(primals: Any, changes: Any) -> tuple[Found, Found]:
-    task, options, x0 = primals
-    factored = is_factored(task.matrix_free, task.samples * task.width, trees.size(x0))
-    if not (options.polish and factored):
+    task, options, _ = primals
+    if not options.polish:
         raise NotImplementedError(
-            "The derivative of a fit needs a descent on all the data (polish) with a stored "
-            "Jacobian, and at most 512 parameters or as many as there are residuals."
+            "The derivative of a fit needs a descent on all the data (polish)."
         )
     found = _differentiable(*primals)
-    params, value = _tangents(task, changes[0], found)
+    move, value = _tangents(task, changes[0], found)
     zeros = jax.tree.map(
         lambda x: np.zeros(x.shape, x.dtype if trees.is_float(x) else jax.dtypes.float0), found
     )
-    return found, zeros._replace(params=params, value=value)
+    return found, zeros._replace(x=move, value=value)
 
 
 def _explain(task: Task, found: Found) -> None:
     """Raises if the fit failed at x0, or for the sake of particular samples."""
     if not np.isfinite(found.value):
-        residuals = task.residuals(found.params)
+        residuals = task.residuals(found.x)
         checks.finite("At x0, the loss is not finite: the array of residuals", residuals)
         raise ValueError(f"At x0, the loss is not finite: it overflows to {found.value}.")
-    if task.matrix_free:
+    if task.plan.storage in _LARGE:
         return
-    residuals, matrix = _jacobian.dense(task, found.refused, task.data)
+    residuals, matrix = _jacobian.dense(task, found.refused)
     if not np.isfinite(task.value(found.refused, residuals)):
         return
     bad = ~np.isfinite(np.reshape(matrix, (task.samples, -1))).all(axis=1)
@@ -255,7 +232,7 @@ def _explain(task: Task, found: Found) -> None:
         raise ValueError(
             f"The gradient of inner is NaN or infinite at {bad.sum()} of {task.samples} samples, "
             f"first at sample {bad.argmax()}, though their loss is finite. The parameters were "
-            f"{np.array2string(np.asarray(_point.flat(found.refused)), threshold=10)}. This comes "
+            f"{np.array2string(np.asarray(found.refused), threshold=10)}. This comes "
             "from the likes of 0 ** p, sqrt(0) or a NaN in the other branch of a `where`. Give "
             "such a sample a harmless input as well: where(t > 0, where(t > 0, t, 1) ** p, 0)."
         )

@@ -1,73 +1,115 @@
-"""The problem as the stages of `solve` see it, and how they compare two of its points."""
+"""The problem as the layers of `solve` see it: flat parameters, and losses that are summed."""
 
 import dataclasses
+import enum
+import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from smodjax._compile import linalg, ranking, staging
+from smodjax import losses
+from smodjax._compile import precision
 from smodjax._compile.staging import Traced
 from smodjax._support import trees
 from smodjax._support.trees import Tree
-from smodjax.inners import MatrixFreeInner
-from smodjax.losses import BoxLoss, LogisticLoss, Loss, unmasked
 from smodjax.objective import Composite
 from smodjax.regularizers import Regularizer
-
-ROUNDING = 4  # a residual's rounding error, in units of the last digit of its terms
-_RANKED = 1024  # the most residuals from which a typical one is picked
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+def flat(tree: Tree) -> Array:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+class Storage(enum.Enum):
+    """How the Jacobian of all the data is held."""
+
+    DENSE = enum.auto()
+    STREAMED = enum.auto()  # made again whenever it is needed, a block of rows at a time
+    SPARSE = enum.auto()
+    NONE = enum.auto()  # its products are derivatives of inner
+
+
+class Plan(NamedTuple):
+    """How subproblems are solved.
+
+    Attributes:
+      direct: whether by a factorization or an interior point, and not by the iterative solver.
+      kept: how many residuals they model exactly, or None for all.
+      fallback: a dearer plan, for a descent that stalls with this one.
+    """
+
+    storage: Storage = Storage.DENSE
+    direct: bool = True
+    kept: int | None = None
+    fallback: Any = None
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """Everything that a compiled stage reads. Losses are summed here, not averaged.
+    """Everything that a compiled stage reads.
 
     Attributes:
       inner: it returns a sample's flat residuals, in the working dtype.
       squared_norms: those of a matrix-free inner, if it gives them.
       custom: the prox and the value of a user's own regularizer, in place of `known`.
+      rules: for each `Rule`, whether it is on.
       width: the residuals of a sample.
-      kept: how many residuals a step on all the data models exactly, or None for all.
-      rough: whether a descent may end unchecked, since it only supplies a start.
+      reads_samples: whether `outer` holds something of each sample, such as its count.
+      affine: whether inner's derivative is the same everywhere.
+      folded: whether the weights of a box loss are folded into the residuals, as error bars are.
     """
 
-    outer: Loss
+    outer: losses.Loss
+    weights: Array | None
     inner: Traced
     squared_norms: Traced | None
     known: Regularizer | None
     custom: tuple[Traced, Traced] | None
     data: Tree
     tolerance: Array
+    rules: Array
+    structure: Any = static()  # noqa: RUF009
+    shapes: tuple[tuple[int, ...], ...] = static()
     samples: int = static()
     width: int = static()
+    reads_samples: bool = static()
     matrix_free: bool = static()
-    kept: int | None = static(None)
-    rough: bool = static(False)
+    affine: bool = static()
+    plan: Plan = static(Plan())  # noqa: RUF009
+    folded: bool = static(True)
 
     @property
-    def objective(self) -> Composite:
-        def inner(params: Tree, sample: Tree) -> Array:
-            return self.inner(params, sample)
-
-        if not self.matrix_free:
-            return Composite(self.outer, inner)
-        norms = self.squared_norms
-        return Composite(self.outer, MatrixFreeInner(inner, norms and (lambda *a: norms(*a))))
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
 
     @property
-    def regularizer(self) -> Regularizer | None:
-        if self.custom is None:
-            return self.known
-        (prox, value), dtype = self.custom, self.tolerance.dtype
-        return Regularizer(lambda x: value(x), lambda x, step: prox(x, jnp.asarray(step, dtype)))
+    def rows(self) -> int:
+        return self.samples * self.width
+
+    @property
+    def dtype(self) -> Any:
+        return self.tolerance.dtype
+
+    @property
+    def eps(self) -> float:
+        return float(precision.limits(self.dtype).eps)
+
+    @property
+    def convex(self) -> bool:
+        return self.affine and self.outer.convex
+
+    @property
+    def piecewise(self) -> bool:
+        """Whether the loss is absolute, hinge, quantile or Huber."""
+        return self.outer.box is not None and self.outer.box.bounded
 
     @property
     def separable(self) -> bool:
@@ -75,128 +117,62 @@ class Task:
         return self.regularizer is None or bool(self.regularizer.powers)
 
     @property
-    def kinked(self) -> bool:
-        """Whether the loss is absolute, hinge or quantile."""
-        return isinstance(self.outer, BoxLoss) and not self.outer.curvature
+    def regularizer(self) -> Regularizer | None:
+        if self.custom is None:
+            return self.known
+        (prox, value), dtype = self.custom, self.dtype
+        return Regularizer(lambda x: value(x), lambda x, step: prox(x, jnp.asarray(step, dtype)))
 
     @property
-    def piecewise(self) -> bool:
-        """Whether the loss is absolute, hinge, quantile or Huber."""
-        return isinstance(self.outer, BoxLoss) and self.outer.bounded
+    def loss(self) -> losses.Loss:
+        """The loss of `residuals`."""
+        return self._weighted()[0]
 
     @property
-    def has_vjp_rule(self) -> bool:
-        """Forward mode through a `custom_vjp` may fail only at compilation, too late to catch."""
-        operations = staging.equations(self.inner.program.jaxpr)
-        return any(equation.primitive.name == "custom_vjp_call" for equation in operations)
+    def row_scales(self) -> Array | None:
+        """What `residuals` multiplies those of inner by."""
+        return self._weighted()[1]
 
-    def residuals(self, params: Tree) -> Array:
-        return unmasked(self.outer, self.objective.residuals(params, self.data))
+    def _weighted(self) -> tuple[losses.Loss, Array | None]:
+        if self.weights is None:
+            return self.outer, None
+        loss = losses.weighted(self.outer, None, self.weights)
+        boxed = loss.boxed(jnp.zeros((self.samples, self.width), self.dtype))
+        return boxed if boxed and self.folded else (loss, None)
 
-    def penalty(self, params: Tree) -> Array:
+    @property
+    def unweighted(self) -> Composite:
+        """The objective on `data`, for its residuals and their derivatives."""
+        return Composite(losses.squared(), lambda params, sample: self.inner(params, sample))
+
+    def unravel(self, x: Any) -> Tree:
+        ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
+        parts = (x[a:b].reshape(shape) for (a, b), shape in zip(ends, self.shapes, strict=True))
+        return self.structure.unflatten(parts)
+
+    def take(self, indices: Array) -> "Task":
+        """The task on these samples."""
+        data, weights = trees.take((self.data, self.weights), indices)
+        outer = trees.take(self.outer, indices) if self.reads_samples else self.outer
+        return dataclasses.replace(
+            self, outer=outer, weights=weights, data=data, samples=len(indices)
+        )
+
+    def scaled(self, table: Array) -> Array:
+        return table if self.row_scales is None else self.row_scales * table
+
+    def residuals(self, x: Array) -> Array:
+        found = self.unweighted.residuals(self.unravel(x), self.data)
+        return self.scaled(losses.unmasked(self.outer, found))
+
+    def penalty(self, x: Array) -> Array:
         if self.regularizer is None:
             return jnp.zeros_like(self.tolerance)
-        return self.samples * self.regularizer.value(params)
+        return self.samples * self.regularizer.value(self.unravel(x))
 
-    def value(self, params: Tree, residuals: Array) -> Array:
+    def value(self, x: Array, residuals: Array) -> Array:
         """The objective as users know it: the mean loss plus the regularizer."""
-        return (jnp.sum(self.outer(residuals)) + self.penalty(params)) / self.samples
+        return (jnp.sum(self.loss(residuals)) + self.penalty(x)) / self.samples
 
-    def feasible(self, params: Tree) -> Tree:
-        return params if self.regularizer is None else self.regularizer.prox(params, 0.0)
-
-
-def increase(outer: Loss, residuals: Array, change: Array) -> Array:
-    """What adding `change` to the residuals adds to the summed loss.
-
-    It is taken sample by sample, in a form that does not cancel. In the difference of two totals,
-    one large outlier would drown it.
-    """
-    moved = residuals + change
-    if isinstance(outer, BoxLoss):
-        duals = outer.slope(moved)
-        return jnp.sum(duals * change - outer.fenchel_gap(residuals, duals))
-    growth, near = outer.slope(residuals) * jnp.expm1(change), jnp.abs(change) < 1
-    if not isinstance(outer, LogisticLoss):
-        growth, near = jnp.sum(growth, axis=-1), jnp.all(near, axis=-1)
-    return jnp.sum(jnp.where(near, jnp.log1p(growth), outer(moved) - outer(residuals)))
-
-
-def difference(before: Array, after: Array, estimate: Array, noise: Array) -> Array:
-    """after - before, or an `estimate` from derivatives where only rounding tells them apart.
-
-    Next to a huge outlier, or near the answer, the estimate has far more correct digits.
-    """
-    plain = after - before
-    return jnp.where(jnp.abs(plain - estimate) <= noise, estimate, plain)
-
-
-class Sizes(NamedTuple):
-    """How large things are at a point, in a way that outliers do not sway.
-
-    Attributes:
-      residual: a typical residual.
-      unit: a typical residual's loss, or its share of the penalty if that is more.
-      scale: the summed objective with its outliers left out. Tolerances are relative to it.
-    """
-
-    residual: Array
-    unit: Array
-    scale: Array
-
-    @property
-    def weight(self) -> Array:
-        """The curvature of the parabola that has the typical loss at the typical residual."""
-        return 2 * self.unit / self.residual / self.residual
-
-
-def spaced(count: int, most: int) -> Any:
-    """At most `most` indices below `count`, spread so that no period in the data aliases them."""
-    if count <= most:
-        return slice(None)
-    offsets = np.random.default_rng(0).random(most)
-    return ((np.arange(most) + offsets) * (count / most)).astype(np.int32)
-
-
-def sizes(task: Task, params: Tree, residuals: Array, noise: Array | float = 0.0) -> Sizes:
-    outer, rows, tiny = task.outer, residuals.size, jnp.finfo(residuals.dtype).tiny
-    total, penalty = jnp.abs(jnp.sum(outer(residuals))), jnp.abs(task.penalty(params))
-    if not isinstance(outer, BoxLoss):
-        return Sizes(
-            jnp.ones_like(total), jnp.maximum(total + penalty, tiny) / rows, total + penalty
-        )
-    distances = jnp.ravel(jnp.abs(residuals) + noise)
-    if outer.bounded:
-        # A fit can put d residuals at zero for nothing, so the median is that of the others.
-        some, share = distances[spaced(rows, _RANKED)], (rows + trees.size(params)) / (2 * rows)
-        typical = ranking.order_statistic(some, min(int(share * len(some)), len(some) - 1), 2)
-        typical = jnp.where(typical > 0, typical, jnp.mean(distances))
-    else:
-        typical = linalg.norm(distances) / rows**0.5
-    typical = jnp.where(typical > 0, typical, 1)
-    both = jnp.array([[1], [-1]], typical.dtype) * jnp.full(task.width, typical)[None, :]
-    unit = jnp.maximum(jnp.mean(outer(both)), tiny)
-    scale = jnp.minimum(total, rows * unit) + penalty
-    return Sizes(typical, jnp.maximum(unit, penalty / rows), scale)
-
-
-def along(task: Task, params: Tree, direction: Tree) -> tuple[Array, Array]:
-    """The residuals at `params`, and their derivative along `direction`."""
-    return push_forward(task, task.residuals, params, direction)
-
-
-def push_forward(task: Task, function: Any, primal: Tree, tangent: Tree) -> tuple[Tree, Tree]:
-    """`jax.jvp` of a function that calls inner, or for a `custom_vjp` the transposed pull-back."""
-    if not task.has_vjp_rule:
-        return jax.jvp(function, (primal,), (tangent,))
-    results, pull_back = jax.vjp(function, primal)
-    return results, jax.vjp(pull_back, trees.zeros_like(results))[1]((tangent,))[0]
-
-
-def excess(task: Task, old: Tree, old_residuals: Array, new: Tree) -> tuple[Array, Array]:
-    """How far the summed objective at `new` is above that at `old`, and the new residuals."""
-    residuals, estimate = along(task, new, trees.subtract(new, old))
-    noise = ROUNDING * jnp.finfo(residuals.dtype).eps * jnp.abs(residuals)
-    change = difference(old_residuals, residuals, estimate, noise)
-    rise = increase(task.outer, old_residuals, change) + task.penalty(new) - task.penalty(old)
-    return jnp.where(jnp.isfinite(task.value(new, residuals) + rise), rise, jnp.inf), residuals
+    def feasible(self, x: Array) -> Array:
+        return x if self.regularizer is None else flat(self.regularizer.prox(self.unravel(x), 0.0))

@@ -51,7 +51,7 @@ def test_columns_by_name(decay):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda a, y: (scipy.sparse.csr_array(a), y), r"data\[0\] is a sparse matrix"),
+        (lambda a, y: (scipy.sparse.csr_array(a * np.nan), y), r"data\[0\] holds NaN"),
         (lambda a, y: (a, np.ma.masked_greater(y, 3)), r"data\[1\] has \d+ masked entries"),
         (lambda a, y: (a, pd.Series([*y[1:], None], dtype="Float64")), "NaN"),
         (lambda a, y: (a, pd.Series(pd.date_range("2020", periods=60))), "datetime64"),

@@ -13,17 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from smodjax._support import trees
 from smodjax._support.sampling import sample_indices
 from smodjax._support.trees import Tree
+from smodjax.inners import MatrixFreeInner
+from smodjax.losses import Loss
 from smodjax.models import linearize
 from smodjax.objective import Composite
+from smodjax.solve._point import excess, sizes
 from smodjax.solve._result import Status
-from smodjax.solve._runners import Entry, Stage
-from smodjax.solve._task import Task, excess, sizes, static
+from smodjax.solve._runners import Entry, Runner, Stage
+from smodjax.solve._task import Task, flat, static
 
+# Long steps escape poor minima, and short ones stay near a good start: attempts take turns.
+HEATS = (4.0, 0.25, 1.0)
 _HANDOVER = 1e-2  # once the step size has decayed by this, steps on all the data do better
 _RETRIES = 8  # each cuts the step size tenfold
 _PLATEAU = 1e-3  # how far above the best value a flat objective counts as a plateau
@@ -41,7 +45,6 @@ class Options:
     decay: Array
     max_epochs: Array
     attempts: Array
-    insists: Any  # whether `attempts` was given
     seed: Array
     method: Callable[..., Any] = dataclasses.field(metadata={"static": True})
     batch_size: int = static()
@@ -58,20 +61,19 @@ class Exploration(NamedTuple):
       best: the best parameters so far, with their `residuals` and `value`.
       above: how far the objective at `params` is above the best.
       levels: the typical loss after each of the latest epochs.
-      first_level: that at the start, and `halved` whether the hold has halved it.
+      first: the objective at the start.
       rate: Polyak's step size for a typical sample, and `norms` the size of each gradient entry.
       heat: the factor on that step size, and `factor` its decay.
       caution: a further factor, which falls each time an epoch is taken back.
     """
 
-    params: Tree
-    best: Tree
+    params: Any
+    best: Any
     residuals: Any
     value: Any
     above: Any
     levels: Any
-    first_level: Any
-    halved: Any
+    first: Any
     flat_epochs: Any
     rate: Any
     norms: Any
@@ -87,9 +89,18 @@ class Exploration(NamedTuple):
     done: Any
 
 
-def begin(task: Task, params: Tree, seed: Any, heat: Any, enabled: Any) -> Exploration:
+def explore(
+    runner: Runner, task: Task, options: Options, x0: Array, attempt: Any, on: Any
+) -> Exploration:
+    """The end of the attempt that has this number."""
+    heat = sum(task.dtype.type(h) * (attempt % len(HEATS) == i) for i, h in enumerate(HEATS))
+    seed = options.seed + np.uint32(1000) * attempt.astype(np.uint32)
+    return runner.run(_EXPLORATION, (task, options), _begin(task, x0, seed, heat, on))
+
+
+def _begin(task: Task, params: Array, seed: Any, heat: Any, enabled: Any) -> Exploration:
     """The state before the first pass, which evaluates the start."""
-    dtype = task.tolerance.dtype
+    dtype = task.dtype
     zero, one, count = dtype.type(0), dtype.type(1), np.int32(0)
     return Exploration(
         params=params,
@@ -98,11 +109,10 @@ def begin(task: Task, params: Tree, seed: Any, heat: Any, enabled: Any) -> Explo
         value=zero,
         above=zero,
         levels=np.full(_WINDOW, np.inf, dtype),
-        first_level=zero,
-        halved=np.False_,
+        first=zero,
         flat_epochs=count,
         rate=one,
-        norms=np.zeros(trees.size(params), dtype),
+        norms=np.zeros(task.size, dtype),
         heat=heat,
         factor=one,
         caution=one,
@@ -118,7 +128,7 @@ def begin(task: Task, params: Tree, seed: Any, heat: Any, enabled: Any) -> Explo
 
 def _advance(shared: tuple[Task, Options], now: Exploration) -> Exploration:
     task, options = shared
-    starting, dtype = now.epoch < 0, now.value.dtype
+    starting = now.epoch < 0
     halving = (now.epoch > 1) & (now.levels[-1] < now.levels[-jnp.clip(now.epoch, 1, _WINDOW)] / 2)
     holding = now.holding & ((now.epoch < options.hold_epochs) | halving)
     factor = jnp.where(holding, 1, options.decay) * now.factor
@@ -151,7 +161,7 @@ def _advance(shared: tuple[Task, Options], now: Exploration) -> Exploration:
     failures = now.failures + ~finite
 
     # With an exact fit the objective falls to rounding noise, which never stops changing.
-    last_factor = _HANDOVER if options.polish else jnp.finfo(dtype).eps
+    last_factor = _HANDOVER if options.polish else task.eps
     settled = ~back & ((flat_epochs >= _WINDOW) | (factor <= last_factor))
     status = jnp.where(settled, Status.SETTLED.code, Status.MAX_EPOCHS.code)
     status = jnp.where(starting & (measured == jnp.inf), Status.ZERO_GRADIENT.code, status)
@@ -165,8 +175,7 @@ def _advance(shared: tuple[Task, Options], now: Exploration) -> Exploration:
         value=best[2],
         above=jnp.where(better | back, 0, above),
         levels=jnp.append(now.levels[1:], jnp.where(back, now.levels[-1], scale)),
-        first_level=jnp.where(starting, scale, now.first_level),
-        halved=now.halved | (holding & (scale < now.first_level / 2)),
+        first=jnp.where(starting, value, now.first),
         flat_epochs=jnp.where(back, 0, flat_epochs),
         rate=natural,
         norms=norms,
@@ -185,21 +194,21 @@ def _scales(norms: Array) -> Array:
     return 1 / jnp.where(norms > 0, norms, jnp.where(norms.max() > 0, norms.max(), 1))
 
 
-def _measure(task: Task, options: Options, params: Tree, now: Exploration) -> tuple[Array, Array]:
+def _measure(task: Task, options: Options, params: Array, now: Exploration) -> tuple[Array, Array]:
     """Polyak's step size for a typical sample, and the updated norms.
 
     A parameter's scale is one over the largest norm that its gradients have had.
     """
 
     def one(sample: Tree) -> tuple[Array, Array]:
-        model = linearize(task.objective, params, trees.take(sample, None))
-        residuals = model.residuals
-        gradient = model.pull_back(task.outer.slope(residuals))
-        return jnp.sum(task.outer(residuals)), ravel_pytree(gradient)[0]
+        objective, batch = _objective(task, lambda x: x), trees.take(sample, None)
+        model, loss = linearize(objective, task.unravel(params), batch), objective.loss(batch)
+        return jnp.sum(loss(model.residuals)), flat(model.pull_back(loss.slope(model.residuals)))
 
     count = min(task.samples, _PROBED, max(1, 2**24 // len(now.norms)))
     probe = sample_indices("shuffle", ~now.seed, now.epoch + 1, jnp.arange(count), task.samples)
-    losses, gradients = jax.vmap(one)(trees.take(task.data, probe))
+    losses, gradients = jax.vmap(one)(_batch(task, probe))
+    losses = jnp.abs(losses)
     squares, norms = jnp.sum(gradients**2, axis=0) / jnp.maximum(jnp.sum(losses > 0), 1), now.norms
     if options.precondition:
         norms = jnp.maximum(norms, jnp.sqrt(squares))
@@ -209,20 +218,20 @@ def _measure(task: Task, options: Options, params: Tree, now: Exploration) -> tu
 
 
 def _epoch(
-    task: Task, options: Options, params: Tree, scales: Array, rate: Array, now: Exploration
-) -> tuple[Tree, Array]:
+    task: Task, options: Options, params: Array, scales: Array, rate: Array, now: Exploration
+) -> tuple[Array, Array]:
     """The parameters after an epoch, and its unconverged solves. It works on y = x / scales."""
-    objective, regularizer, factors = task.objective, task.regularizer, None
+    factors, regularizer, start = task.unravel(scales), task.regularizer, task.unravel(params)
     if options.precondition:
-        factors = ravel_pytree(params)[1](scales)
-        params = jax.tree.map(jnp.divide, params, factors)
-        objective = Composite(task.outer, lambda y, sample: task.inner(unscaled(y), sample))
-        regularizer = regularizer and regularizer.scaled(factors)
+        start, regularizer = (
+            task.unravel(params / scales),
+            regularizer and regularizer.scaled(factors),
+        )
 
     def unscaled(y: Tree) -> Tree:
-        return y if factors is None else jax.tree.map(jnp.multiply, factors, y)
+        return jax.tree.map(jnp.multiply, factors, y) if options.precondition else y
 
-    optimizer = options.method(objective, rate, regularizer=regularizer)
+    optimizer = options.method(_objective(task, unscaled), rate, regularizer=regularizer)
     n, m, steps = task.samples, options.batch_size, options.epoch_length
     passes, positions = -(-steps // (n // m)), jnp.arange(min(steps, n // m) * m)
     orders = jax.vmap(lambda i: sample_indices("shuffle", now.seed, i, positions, n))
@@ -230,13 +239,42 @@ def _epoch(
 
     def step(carry: Tree, indices: Array) -> tuple[Tree, None]:
         y, state, unconverged = carry
-        updates, state = optimizer.update(None, state, y, batch=trees.take(task.data, indices))
+        updates, state = optimizer.update(None, state, y, batch=_batch(task, indices))
         return (optax.apply_updates(y, updates), state, unconverged + ~state.converged), None
 
-    (end, _, unconverged), _ = lax.scan(
-        step, (params, optimizer.init(params), jnp.int32(0)), batches
+    (end, _, unconverged), _ = lax.scan(step, (start, optimizer.init(start), jnp.int32(0)), batches)
+    return task.feasible(flat(unscaled(end))), unconverged  # it may round to outside a bound
+
+
+def _batch(task: Task, indices: Array) -> tuple[Tree, Any, Any]:
+    """These samples, with their weights and what the loss holds of them."""
+    part = task.take(indices)
+    return part.data, part.weights, part.outer if task.reads_samples else None
+
+
+@jax.tree_util.register_static
+class _Carried(Loss):
+    """The loss that a `_batch` brings along."""
+
+    name = "carried"
+
+    def on(self, batch: Tree) -> Loss:
+        return batch[2]
+
+
+def _objective(task: Task, unscaled: Callable[[Tree], Tree]) -> Composite:
+    """The objective on a `_batch`, as a function of scaled parameters."""
+
+    def inner(y: Tree, sample: Tree) -> Array:
+        return task.inner(unscaled(y), sample[0])
+
+    norms = task.squared_norms
+    free = MatrixFreeInner(inner, norms and (lambda y, sample: norms(y, sample[0])))
+    return Composite(
+        _Carried() if task.reads_samples else task.outer,
+        free if task.matrix_free else inner,
+        None if task.weights is None else lambda sample: sample[1],
     )
-    return task.feasible(unscaled(end)), unconverged  # the product may round to outside a bound
 
 
-EXPLORE = Stage("explore", _advance, lambda end: end)
+_EXPLORATION = Stage("explore", _advance)

@@ -1,0 +1,148 @@
+"""What the end of a descent is worth: its status, and whether a better fit may be near."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smodjax._compile import linalg, precision
+from smodjax.solve import _jacobian
+from smodjax.solve._point import ROUNDING, Point
+from smodjax.solve._result import Status
+from smodjax.solve._task import Task
+from smodjax.solve.descent._stationarity import Test, is_redundant, rounding_floor
+
+# inner is nearly affine if, over a move that changes the residuals by their own size, it departs
+# from its tangent by less than this share. In trials on sums of peaks, spurious minima had 0.06 and
+# more. Those below 0.2 took over 20 passes to reach, so a short descent is allowed that much.
+# A long one has followed a valley in which terms cancel, which one move does not show.
+_AFFINE, _AFFINE_IF_SHORT, _SHORT, _LONG = 0.05, 0.2, 15, 100
+_DIGITS = 1e-3  # the precision has run out when rounding is this share of what the fit explains
+_NUDGE = 0.01  # of that move: enough to show the way down from a saddle
+
+
+class Found(NamedTuple):
+    """A result.
+
+    Attributes:
+      promise: the most that the undamped model can gain, in the units of `value`, and `tolerated`
+        what counts as nothing.
+      duals: the loss's slopes, and `patience` the choice of preconditioner, for the derivative.
+      refused: the last point at which the loss or its gradient was not finite.
+      nearby: a slightly different point.
+      moved: whether the descent gained anything.
+      easy: whether the fit is exact, or its residuals too small to hide a better one nearby.
+    """
+
+    x: Any
+    value: Any
+    status: Any
+    stationarity: Any
+    promise: Any
+    tolerated: Any
+    duals: Any
+    patience: Any
+    refused: Any
+    nearby: Any
+    moved: Any
+    easy: Any
+
+    def has(self, *statuses: Status) -> Any:
+        return sum(self.status == status.code for status in statuses) > 0
+
+
+def has_no_gradient(task: Task, point: Point) -> Array:
+    """Whether there is a loss, and no sample pulls on any parameter."""
+    flat = jnp.all(point.norms == 0)
+    if not task.loss.convex:
+        flat |= jnp.all(task.loss.slope(point.residuals) == 0)
+    return flat & (point.value > 0) & (task.penalty(point.x) == 0)
+
+
+def has_vanished(task: Task, point: Point) -> Array:
+    """Whether a loss that only tends to zero, as for separable classes, is below rounding."""
+    return (jnp.abs(point.value) < task.eps) & (task.loss.smooth and task.loss.masks)
+
+
+def status(task: Task, point: Point, duals: Array, test: Test, broken: Array, passes: Array) -> Any:
+    """`broken` says that a step has met NaN or infinity since the last progress."""
+    rules = [  # the first that applies
+        (~point.finite, Status.NON_FINITE),
+        ((passes == 1) & has_no_gradient(task, point), Status.ZERO_GRADIENT),
+        (has_vanished(task, point), Status.STALLED),
+        (_lacks_digits(task, point), Status.PRECISION),
+        ((test.promise <= test.tolerated) & _is_sound(task, point, duals), Status.CONVERGED),
+        (broken, Status.NON_FINITE),
+    ]
+    code = Status.STALLED.code
+    for applies, found in reversed(rules):
+        code = jnp.where(applies, found.code, code)
+    return code
+
+
+def _is_sound(task: Task, point: Point, duals: Array) -> Array:
+    """False if a user's own loss shows that it is not convex, or that its prox is wrong."""
+    loss = task.loss if task.loss.smooth else task.loss.envelope(duals, 1 / point.sizes.weight)
+    return loss.supports(point.residuals, loss.slope(point.residuals))
+
+
+def _lacks_digits(task: Task, point: Point) -> Array:
+    """Whether rounding blurs most residuals, or their loss underflows, or a few drown the rest."""
+    limits, residuals, noise = precision.limits(task.dtype), point.residuals, point.noise
+    jacobian = _jacobian.products(task, point.x, point.matrix)
+    fitted = jacobian.apply(point.x)
+    explained = linalg.norm(jnp.ravel(fitted - jnp.mean(fitted))) / task.rows**0.5
+    blurred = noise > ROUNDING * _DIGITS * jnp.maximum(point.sizes.residual, explained)
+    tiny = (point.sizes.unit < limits.tiny / limits.eps) & is_redundant(task)
+    underflows = tiny & (jnp.abs(residuals - fitted) > noise)  # a root at zero has no last digit
+    inexact = jnp.abs(residuals) > noise
+    lost = _most(task, inexact) & _most(task, blurred | underflows)
+    if not is_redundant(task) or task.loss.box is None:
+        return lost
+    # Each parameter can be off by the rounding of the largest, measured by their columns.
+    off = ROUNDING * limits.eps * linalg.norm(point.norms * point.x) / point.scales
+    reach = jnp.abs(jacobian.apply(off * _random(task))) + noise
+    sharp = _DIGITS * jnp.abs(residuals) > reach
+    theirs = jnp.sum(jnp.where(sharp, task.loss(residuals), 0)) + task.penalty(point.x)
+    drowned = (rounding_floor(task, point) > 10 * _DIGITS * theirs) & (theirs > 0)
+    return lost | (_most(task, sharp) & drowned)
+
+
+def _most(task: Task, holds: Array, besides: int = 0) -> Array:
+    """Whether it holds for most residuals that have a weight, besides so many."""
+    counted = task.scaled(jnp.ones(holds.shape, task.dtype)) != 0
+    return 2 * jnp.sum(holds & counted) > jnp.sum(counted) + besides
+
+
+def _random(task: Task) -> Array:
+    return _jacobian.signs((task.size,), task.dtype)
+
+
+def survey(task: Task, point: Point, passes: Array) -> tuple[Array, Array]:
+    """Whether the fit is easy, and a point nearby."""
+    if task.convex:
+        return jnp.ones((), bool), point.x
+    # A move that changes the residuals by about their own size, with all parameters helping.
+    size = point.sizes.residual * task.rows**0.5
+    lengths = size / task.size**0.5 / point.norms
+    move = _random(task) * jnp.where(point.norms > 0, lengths, 0)
+    tangent = point.residuals + _jacobian.products(task, point.x, point.matrix).apply(move)
+    error = linalg.norm(jnp.ravel(task.residuals(point.x + move) - tangent))
+    straight = error <= jnp.where(passes <= _SHORT, _AFFINE_IF_SHORT, _AFFINE) * size
+    straight &= (passes <= _LONG) & (is_redundant(task) and task.loss.convex)
+
+    lengths = jnp.minimum(lengths, jnp.maximum(jnp.abs(point.x), 1))
+    uneven = np.random.default_rng(0).normal(size=task.size).astype(task.dtype)
+    easy = (straight & jnp.all(point.norms > 0)) | _is_exact(task, point)
+    return easy, point.x + _NUDGE * uneven * lengths
+
+
+def _is_exact(task: Task, point: Point) -> Array:
+    """Whether there is no loss but rounding, in all residuals or, for a robust loss, in most."""
+    exact = task.loss.nonnegative & (point.sizes.scale <= rounding_floor(task, point))
+    if task.loss.masks or not task.loss.nonnegative:
+        return exact
+    fitted = jnp.abs(point.residuals) <= 16 * point.noise
+    robust = task.piecewise or not (task.loss.smooth and task.loss.convex)
+    return exact | jnp.all(fitted) | (robust & _most(task, fitted, task.size))
