@@ -14,8 +14,8 @@ from smodjax._compile import staging
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import _terms
-from smodjax.jacobians._base import NO_DERIVATIVE
-from smodjax.jacobians._layout import layout
+from smodjax.jacobians._base import NO_DERIVATIVE, Block
+from smodjax.jacobians._layout import layout, stacked
 from smodjax.jacobians._tree import TreeJacobian
 
 
@@ -47,8 +47,8 @@ def _forward(
 
     # Outside `jit` too, tracing first shows a missing rule before anything runs.
     outputs = staging.traced(jax.vmap(rows), batch)(batch)
-    stacked, residuals = trees.cast(outputs, trees.working_dtype(params))
-    flat = jax.tree.map(lambda leaf: leaf.reshape(residuals.size, *leaf.shape[2:]), stacked)
+    blocks, residuals = trees.cast(outputs, trees.working_dtype(params))
+    flat = jax.tree.map(lambda leaf: leaf.reshape(residuals.size, *leaf.shape[2:]), blocks)
     return residuals, TreeJacobian.of(flat)
 
 
@@ -74,18 +74,18 @@ def _reverse(
     layouts = list(map(layout, jaxpr.outvars[1:], _terms.read(jaxpr)[1:]))
     wanted = {id(v): v for v in (jaxpr.outvars[0], *(v for x in layouts for v in x.variables))}
     shortened = _only_for(list(wanted.values()), jaxpr)
+    dtype = trees.working_dtype(params)
 
-    def row(sample: Tree, cotangent: Array) -> list[Array]:
+    def row(sample: Tree, cotangent: Array) -> tuple[Array, list[Block]]:
         arguments = jax.tree.leaves((params, sample, cotangent))
-        return jax.core.eval_jaxpr(shortened, traced.consts, *arguments)
+        outputs = list(map(jnp.asarray, jax.core.eval_jaxpr(shortened, traced.consts, *arguments)))
+        values = dict(zip(wanted, trees.cast_floats(outputs, dtype), strict=True))
+        blocks = [x.build(lambda variable: values[id(variable)]) for x in layouts]
+        return outputs[0].astype(dtype), trees.cast_floats(blocks, dtype)
 
     basis = jnp.eye(shape.size, dtype=shape.dtype)
-    outputs = jax.vmap(jax.vmap(row, (None, 0)), (0, None))(batch, basis)
-    dtype = trees.working_dtype(params)
-    residuals, outputs = outputs[0][:, 0].astype(dtype), trees.cast_floats(outputs, dtype)
-    values = dict(zip(wanted, outputs, strict=True))
-    blocks = tuple(x.build(lambda variable: values[id(variable)]) for x in layouts)
-    return residuals, TreeJacobian(blocks, jax.tree.structure(params))
+    residuals, blocks = jax.vmap(jax.vmap(row, (None, 0)), (0, None))(batch, basis)
+    return residuals[:, 0], TreeJacobian(tuple(map(stacked, blocks)), jax.tree.structure(params))
 
 
 def _without_repeats(jaxpr: Any) -> Any:

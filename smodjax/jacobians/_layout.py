@@ -11,33 +11,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smodjax._support import trees
 from smodjax.jacobians._base import Block
 from smodjax.jacobians._dense import DenseBlock
 from smodjax.jacobians._lookup import LookupBlock
 from smodjax.jacobians._outer import OuterBlock, gram_cost
 from smodjax.jacobians._parts import PartsBlock, View, places_in, viewed
 from smodjax.jacobians._sparse import SparseBlock
-from smodjax.jacobians._terms import Factor, Indices, Kind, Term
+from smodjax.jacobians._terms import Factor, Kind, Scaling, Term, Variables
 from smodjax.sparse import SparseRows
 
 _SMALL = 64  # a leaf with no more entries is quickest dense, whatever is read of it
 _LOOKUP_COST = 8  # of a looked-up entry, in dense ones
 
-# The value of a variable for every row, with the leading axes (samples, residuals per sample).
-Values = Callable[[Any], Array]
+Values = Callable[[Any], Array]  # of the variables, in the backward pass of one row
 
 
 class Layout(NamedTuple):
-    """The variables of the backward pass that a block is made of, and how."""
+    """The variables that a block is made of, and how. `build` gives it without an axis of rows."""
 
     variables: list[Any]
     build: Callable[[Values], Block]
 
 
+def stacked(block: Block) -> Block:
+    """The block whose arrays had the two leading axes (samples, residuals per sample)."""
+
+    def flat(node: Any) -> Any:
+        if isinstance(node, SparseBlock):
+            return SparseBlock(trees.take(node.rows, np.s_[:, 0]), node.slopes)
+        return node.reshape(math.prod(node.shape[:2]), *node.shape[2:])
+
+    return jax.tree.map(flat, block, is_leaf=lambda node: isinstance(node, SparseBlock))
+
+
 def layout(gradient: Any, terms: list[Term]) -> Layout:
     """The cheapest block for a leaf whose `gradient` variable is the sum of these terms."""
     shape, size = gradient.aval.shape, gradient.aval.size
-    dense = Layout([gradient], lambda values: DenseBlock.of(_flat(values(gradient))))
+    dense = Layout([gradient], lambda values: DenseBlock(jnp.ravel(values(gradient)), shape))
     looked_up = [term for term in terms if term.kind is Kind.ENTRIES]
     products = defaultdict(list)
     for term in terms:
@@ -48,7 +59,7 @@ def layout(gradient: Any, terms: list[Term]) -> Layout:
     if not any(kind is Kind.SPARSE for kind, _ in products) and (size <= _SMALL or cost > size):
         return dense
     if not products:
-        return _lookups(looked_up, shape) if terms else dense
+        return _lookups(looked_up, shape)
     parts = [(_outer if kind is Kind.OUTER else _sparse)(v) for (kind, _), v in products.items()]
     views = [view for _, view in products]
     if None in parts or not _disjoint(shape, views, [term.view for term in looked_up]):
@@ -66,11 +77,6 @@ def _joined(parts: list[Any], views: list[View], shape: tuple[int, ...]) -> Layo
     return parts[0] if views == [()] else Layout(variables, build)
 
 
-def _flat(array: Array) -> Array:
-    """With one leading axis, of rows."""
-    return array.reshape(math.prod(array.shape[:2]), *array.shape[2:])
-
-
 def _places(shape: tuple[int, ...]) -> Array:
     return jnp.arange(math.prod(shape), dtype=jnp.int32).reshape(shape)
 
@@ -85,27 +91,34 @@ def _disjoint(shape: tuple[int, ...], views: list[View], shared: list[View]) -> 
 
 
 def _lookups(terms: list[Term], shape: tuple[int, ...]) -> Layout:
-    moves = (move for term in terms for move in term.lookups)
-    indices = [v for move in moves for a in move if isinstance(a, Indices) for v in a.variables]
-
-    def places(index_values: list[Array]) -> Array:
-        """Of one row's entries."""
-        known = dict(zip(map(id, indices), index_values, strict=True))
-
-        def filled(argument: Any) -> Any:
-            wanted = isinstance(argument, Indices)
-            return [known[id(v)] for v in argument.variables] if wanted else argument
-
-        views = ((*t.view, *(tuple(map(filled, move)) for move in t.lookups)) for t in terms)
-        return jnp.concatenate([jnp.ravel(viewed(view, _places(shape))) for view in views])
-
     def build(values: Values) -> Block:
-        sources = [_flat(values(term.source)) for term in terms]
-        entries = jnp.concatenate([source.reshape(len(source), -1) for source in sources], axis=1)
-        found = jax.vmap(places, axis_size=len(entries))([_flat(values(v)) for v in indices])
-        return LookupBlock(jnp.maximum(found, 0), jnp.where(found < 0, 0, entries), shape)
+        def places(moves: View, shape: tuple[int, ...]) -> Array:
+            def filled(argument: Any) -> Any:
+                wanted = isinstance(argument, Variables)
+                return list(map(values, argument.variables)) if wanted else argument
 
-    return Layout([*indices, *(term.source for term in terms)], build)
+            return jnp.ravel(viewed(tuple(tuple(map(filled, m)) for m in moves), _places(shape)))
+
+        def scaled(entries: Array, scaling: Scaling) -> Array:
+            equation, result = scaling.equation, scaling.equation.outvars[0].aval
+            at = places(scaling.moves, result.shape)
+            operands = [
+                jnp.broadcast_to(values(v), result.shape).ravel()[at] for v in scaling.others
+            ]
+            operands.insert(scaling.position, entries)
+            return equation.primitive.bind(*operands, **equation.params).astype(entries.dtype)
+
+        if not terms:
+            return LookupBlock(jnp.zeros(1, jnp.int32), jnp.zeros(1), shape)
+        found = jnp.concatenate([places(t.view + t.lookups, shape) for t in terms])
+        entries = [functools.reduce(scaled, t.scalings, jnp.ravel(values(t.source))) for t in terms]
+        kept = jnp.where(found < 0, 0, jnp.concatenate(entries))
+        return LookupBlock(jnp.maximum(found, 0), kept, shape)
+
+    arguments = (argument for term in terms for move in term.lookups for argument in move)
+    indices = [v for a in arguments if isinstance(a, Variables) for v in a.variables]
+    scales = [v for term in terms for scaling in term.scalings for v in scaling.others]
+    return Layout([*indices, *scales, *(term.source for term in terms)], build)
 
 
 def _outer(products: list[tuple[Factor, Factor]]) -> Layout | None:
@@ -120,14 +133,17 @@ def _outer(products: list[tuple[Factor, Factor]]) -> Layout | None:
 
     def build(values: Values) -> Block:
         def matrix(factor: Factor) -> Array:
-            axes = [1 + axis for axis in factor.contracted]
-            rows = jnp.moveaxis(_flat(values(factor.variable)), axes, range(1, 1 + len(axes)))
-            return rows.reshape(len(rows), *factor.shape)
+            axes = factor.contracted
+            return jnp.moveaxis(values(factor.variable), axes, range(len(axes))).reshape(
+                factor.shape
+            )
 
         sums = [functools.reduce(jnp.add, map(matrix, others)) for others in groups.values()]
-        factors = [jnp.concatenate(half, axis=1) for half in ([*map(matrix, groups)], sums)]
-        block = OuterBlock(factors[side], factors[1 - side])
-        return block if cheaper else DenseBlock.of(block.dense())
+        factors = [jnp.concatenate(half) for half in ([*map(matrix, groups)], sums)]
+        left, right = factors[side], factors[1 - side]
+        if cheaper:
+            return OuterBlock(left, right)
+        return DenseBlock(jnp.ravel(trees.einsum("ta,tb->ab", left, right)), (a, b))
 
     return Layout([factor.variable for pair in products for factor in pair], build)
 
@@ -147,7 +163,7 @@ def _sparse(equations: list[Any]) -> Layout | None:
 
     def build(values: Values) -> Block:
         slopes = functools.reduce(jnp.add, (values(equation.invars[0]) for equation in equations))
-        rows = SparseRows(values(numbers)[:, 0], settings["matrix"], settings["power"])
-        return SparseBlock(rows, slopes.reshape(*slopes.shape[:2], -1))
+        rows = SparseRows(values(numbers), settings["matrix"], settings["power"])
+        return SparseBlock(rows, jnp.ravel(slopes))
 
     return Layout([numbers, *(equation.invars[0] for equation in equations)], build)

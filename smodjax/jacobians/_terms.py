@@ -9,6 +9,7 @@ import enum
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -40,12 +41,13 @@ class Factor(NamedTuple):
 
 class Term(NamedTuple):
     """`view`, and then `lookups`, pick from an array like the sum the place of each of the source's
-    entries. A lookup is a move like those of a view, but it has index variables as arguments."""
+    entries, or -1 for one that is dropped. Unlike a view's moves, a lookup may read variables."""
 
     kind: Kind
     source: Any
     view: View = ()
     lookups: View = ()
+    scalings: tuple["Scaling", ...] = ()
 
     @property
     def cost(self) -> int:
@@ -55,10 +57,28 @@ class Term(NamedTuple):
         return sum(math.prod(f.shape) for f in self.source) if self.kind is Kind.OUTER else 1
 
 
-class Indices(NamedTuple):
+class Scaling(NamedTuple):
+    """An entrywise operation that a term went through, as its operand at this position."""
+
+    equation: Any
+    position: int
+    moves: View  # which pick the term's entries from an array like that operand
+
+    @property
+    def others(self) -> list[Any]:
+        return [v for i, v in enumerate(self.equation.invars) if i != self.position]
+
+
+class Variables(NamedTuple):
     """Among a lookup's arguments, variables whose values are to be filled in."""
 
-    variables: tuple[Any, ...]
+    variables: list[Any]
+
+
+# Operations that keep some entries of their first operand, if their other real ones are zero.
+_DROPPING = ("slice", "split", "unstack", "pad", "scatter", "dynamic_update_slice")
+# Entrywise operations, and the operands in each of which they are linear.
+_SCALING = {"neg": slice(1), "mul": slice(2), "div": slice(1), "select_n": slice(1, None)}
 
 
 def read(jaxpr: Any) -> list[list[Term]]:
@@ -71,15 +91,15 @@ def read(jaxpr: Any) -> list[list[Term]]:
         return known.get(variable, [Term(Kind.ENTRIES, variable)])
 
     for equation in jaxpr.eqns:
-        if len(equation.outvars) != 1 or not _is_real(equation.outvars[0]):
-            continue
-        found = _expanded(equation, terms)
-        # A sum of outer products may still shrink, once its terms are merged.
-        if found is not None and (
-            all(term.kind is not Kind.ENTRIES for term in found)
-            or sum(term.cost for term in found) <= equation.outvars[0].aval.size
-        ):
-            known[equation.outvars[0]] = found
+        for result in filter(_is_real, equation.outvars):
+            found = _expanded(equation, terms)
+            found = _followed(equation, result, terms) if found is None else found
+            # A sum of outer products may still shrink, once its terms are merged.
+            if found is not None and (
+                all(term.kind is not Kind.ENTRIES for term in found)
+                or sum(term.cost for term in found) <= result.aval.size
+            ):
+                known[result] = found
     return list(map(terms, jaxpr.outvars))
 
 
@@ -100,8 +120,7 @@ def _expanded(equation: Any, terms: Any) -> list[Term] | None:
         found = terms(updates)
         if any(term.kind is not Kind.ENTRIES for term in found):
             found = [Term(Kind.ENTRIES, updates)]
-        lookups = [t._replace(view=(), lookups=(lookup, *t.view, *t.lookups)) for t in found]
-        return terms(base) + lookups
+        return terms(base) + [_looked_up(term, lookup) for term in found]
 
     if name == "dot_general":
         contracted, (batched, _) = settings["dimension_numbers"]
@@ -146,13 +165,41 @@ def _expanded(equation: Any, terms: Any) -> list[Term] | None:
             found += [_moved(term, share) for term in moved(operand, reshape, shape)]
         return found
     if name == "dynamic_update_slice" and not terms(operands[0]):
-        starts = Indices(tuple(operands[2:]))
+        starts = Variables(operands[2:])
         return scattered(*operands[:2], _window, starts, operands[1].aval.shape)
     if name == "scatter-add":
         base, indices, updates = operands
         how = settings["dimension_numbers"], settings["mode"], updates.aval.shape
-        return scattered(base, updates, _targets, Indices((indices,)), *how)
+        return scattered(base, updates, _targets, Variables([indices]), *how)
     return None
+
+
+def _followed(equation: Any, result: Any, terms: Any) -> list[Term] | None:
+    """The terms where a lookup was not into the leaf itself, as in `jnp.exp(x)[i]`."""
+    name, operands = equation.primitive.name, equation.invars
+
+    def is_thin(operand: Any) -> bool:
+        entries = all(term.kind is Kind.ENTRIES for term in terms(operand))
+        return entries and 0 < sum(term.cost for term in terms(operand)) < operand.aval.size
+
+    def is_alone(position: int) -> bool:
+        return not any(map(terms, filter(_is_real, operands[:position] + operands[position + 1 :])))
+
+    if name in _DROPPING and is_thin(operands[0]) and is_alone(0):
+        lookup = _origins, Variables(operands[1:]), equation, equation.outvars.index(result)
+        return [_looked_up(term, lookup) for term in terms(operands[0])]
+    for position, operand in list(enumerate(operands))[_SCALING.get(name, slice(0))]:
+        linear = name != "select_n" or is_alone(position)
+        if linear and is_thin(operand) and operand.aval.shape == result.aval.shape:
+            return [
+                t._replace(scalings=(*t.scalings, Scaling(equation, position, t.view + t.lookups)))
+                for t in terms(operand)
+            ]
+    return None
+
+
+def _looked_up(term: Term, lookup: tuple[Any, ...]) -> Term:
+    return term._replace(view=(), lookups=(lookup, *term.view, *term.lookups))
 
 
 def _moved(term: Term, move: tuple[Any, ...]) -> Term:
@@ -179,3 +226,16 @@ def _targets(places: Array, indices: list[Array], axes: Any, mode: Any, shape: A
     )
     mode = "clip" if mode is lax.GatherScatterMode.CLIP else "fill"
     return lax.gather(places, indices[0], gathered, sizes, mode=mode, fill_value=-1)
+
+
+def _origins(places: Array, others: list[Array], equation: Any, number: int) -> Array:
+    """The place in one of the equation's results of each entry of its first operand, or -1."""
+    others = [x if jnp.issubdtype(x.dtype, jnp.integer) else x.astype(places.dtype) for x in others]
+
+    def kept(operand: Array) -> list[Array]:
+        return jax.tree.leaves(equation.primitive.bind(operand, *others, **equation.params))
+
+    counted = [jnp.zeros(result.aval.shape, places.dtype) for result in equation.outvars]
+    counted[number] = places + 1
+    operand = jax.ShapeDtypeStruct(equation.invars[0].aval.shape, places.dtype)
+    return jax.linear_transpose(kept, operand)(counted)[0] - 1

@@ -36,6 +36,15 @@ def own_lookup(x, i):
 own_lookup.defvjp(lambda x, i: (x[i], i), lambda i, g: (jnp.zeros((N, R)).at[i].add(g), None))
 
 
+def linen_embed(x, i):
+    return pytest.importorskip("flax.linen").Embed(N, R).apply({"params": {"embedding": x}}, i)
+
+
+def nnx_embed(x, i):
+    nnx = pytest.importorskip("flax.nnx")
+    return nnx.Embed(N, R, embedding_init=lambda *_: x, rngs=nnx.Rngs(0))(i)
+
+
 def layer(w, z):
     return jnp.sum(jnp.tanh(z @ w) ** 2)
 
@@ -72,6 +81,9 @@ CASES = {
     "clipped": ("Lookup", TABLE, lambda x, s: jnp.take(x, s["far"], 0, mode="clip").prod()),
     "views": ("Lookup", VECTOR, lambda x, s: x[::-1][3::2][s["i"]] * x.reshape(R, N)[1, s["j"]]),
     "shared rate": ("Lookup", VECTOR, lambda x, s: x[s["i"]] * jnp.exp(x[-1])),
+    "wrapped": ("Lookup", TABLE, lambda x, s: jnp.take(x, s["far"], 0, mode="wrap").prod()),
+    "linen": ("Lookup", TABLE, lambda x, s: linen_embed(x, s["many"]).prod()),
+    "nnx": ("Lookup", TABLE, lambda x, s: nnx_embed(x, s["many"]).prod()),
     "unraveled": ("Lookup", VECTOR, split),
     "unstacked": ("Lookup", TABLE, lambda x, s: jnp.unstack(x, axis=1)[1][s["i"]] ** 2),
     "by value": ("Lookup", VECTOR, lambda x, s: x[jnp.argmax(s["z"] * x[:N])] ** 2),
@@ -82,8 +94,15 @@ CASES = {
         lambda x, s: layer(x[1], x[0][s["i"]]) * x[2],
     ),
     "also summed": ("Dense", TABLE, lambda x, s: x[s["i"]].prod() + jnp.sum(x**2)),
-    "scaled first": ("Dense", TABLE, lambda x, s: jnp.exp(x)[s["i"]]),
-    "overwritten": ("Dense", VECTOR, lambda x, s: x.at[s["i"]].set(0)[s["j"]] ** 2),
+    "scaled first": ("Lookup", TABLE, lambda x, s: (1 - jnp.tanh(abs(x)) / TABLE[:1])[s["i"]]),
+    "masked": ("Lookup", VECTOR, lambda x, s: jnp.where(VECTOR > 0, x**3, 1)[s["many"]].prod()),
+    "overwritten": ("Lookup", VECTOR, lambda x, s: x.at[s["i"]].set(0).at[7].set(1)[s["j"]] ** 2),
+    "pinned": ("Lookup", TABLE, lambda x, s: jnp.vstack([TABLE[:1], 2 * x])[s["i"]].prod()),
+    "padded": ("Lookup", VECTOR, lambda x, s: lax.pad(x, 1.0, [(1, -2, 1)])[s["many"]].prod()),
+    "joined": ("Lookup Lookup", (TABLE, -TABLE), lambda x, s: jnp.stack(x)[s["j"] % 2, s["i"]]),
+    "frozen": ("Lookup Lookup", (TABLE, TABLE), lambda x, s: lax.stop_gradient(x[0])[0] @ x[1][5]),
+    "normalized": ("Dense", TABLE, lambda x, s: (x / jnp.linalg.norm(x))[s["i"]]),
+    "in a loop": ("Dense", TABLE, lambda x, s: lax.map(lambda i: x[i], s["many"]).prod()),
     "tied": ("Dense", WIDE, lambda x, s: jnp.sum(jnp.tanh(x @ x[s["i"]]))),
     "layer": ("Outer", WIDE, lambda w, s: jnp.tanh(s["z"] @ w)[:2]),
     "layer transposed": ("Outer", WIDE.T, lambda w, s: jnp.tanh(w @ s["z"]).sum()),
