@@ -72,11 +72,16 @@ class Problem:
             return float(self.distance(params, self.truth))
 
 
+def matrix(name: str, a: Any, kind: Any = arrays.real) -> Any:
+    """A checked array, or sparse rows."""
+    return sparse.checked(name, a) if sparse.is_sparse(a) else arrays.matrix(name, a, kind)
+
+
 def linear_data(
     a: Any, b: Any, truth: Any, kind: Any = arrays.real
 ) -> tuple[dict[str, Any], np.ndarray, Any]:
     """The checked data, zero parameters and truth of a problem with one matrix."""
-    a = sparse.checked("A", a) if sparse.is_sparse(a) else arrays.matrix("A", a, kind)
+    a = matrix("A", a, kind)
     data = {"a": a, "b": arrays.vector("b", b, "A", a.shape, 0)}
     if truth is not None:
         real = sparse.is_rows(a) or np.isrealobj(a)

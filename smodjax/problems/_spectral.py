@@ -1,6 +1,18 @@
-"""What the spectral starts of real and complex phase retrieval share."""
+"""What the spectral starts share."""
+
+from typing import Any
 
 import numpy as np
+
+from smodjax import sparse
+from smodjax._support import memory
+
+
+def dense(a: Any) -> np.ndarray:
+    if not sparse.is_rows(a):
+        return a
+    memory.require("The spectral start of a sparse matrix", 32 * max(a.shape) * a.shape[1])
+    return a.tocsr().toarray()
 
 
 def rank_weights(b: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from smodjax._support import arrays, trees
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner
 from smodjax.objective import Composite
-from smodjax.problems import _problem
+from smodjax.problems import _problem, _spectral
 from smodjax.problems._problem import Problem
 
 __all__ = ["from_arrays", "generate", "load", "objective", "spectral_start"]
@@ -87,7 +87,7 @@ def from_arrays(
     u: ArrayLike, v: ArrayLike, b: ArrayLike, x_true: Any = None, y_true: Any = None
 ) -> Problem:
     """The problem with one row of `u` and of `v` per measurement."""
-    u, v = arrays.matrix("U", u), arrays.matrix("V", v)
+    u, v = _problem.matrix("U", u), _problem.matrix("V", v)
     if len(u) != len(v):
         for name, matrix in (("U", u), ("V", v)):  # b tells which of the two is transposed
             arrays.vector("b", b, name, matrix.shape, 0)
@@ -127,7 +127,7 @@ def generate(
 
 def spectral_start(problem: Problem) -> Tree:
     """The leading singular vectors of U^T diag(b) V, with the large entries of b clipped."""
-    u, v, b = (problem.data[name] for name in "uvb")
+    u, v, b = (_spectral.dense(problem.data[name]) for name in "uvb")
     typical = np.median(np.abs(b))
     left, _, right = np.linalg.svd((u.T * np.clip(b, -typical, typical)) @ v, full_matrices=False)
     predicted = np.median(np.abs((u @ left[:, 0]) * (v @ right[0])))

@@ -12,7 +12,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from smodjax import files, losses, sparse
-from smodjax._support import arrays, memory
+from smodjax._support import arrays
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner
 from smodjax.objective import Composite
@@ -115,10 +115,7 @@ def generate(
 
 def spectral_start(problem: Problem) -> np.ndarray:
     """An estimate of the signal that uses only the ranks of b, so outliers cannot dominate it."""
-    a, b = problem.data["a"], problem.data["b"]
-    if sparse.is_rows(a):
-        memory.require("The spectral start of a sparse matrix", 32 * max(a.shape) * a.shape[1])
-        a = a.tocsr().toarray()
+    a, b = _spectral.dense(problem.data["a"]), problem.data["b"]
     weights = _spectral.rank_weights(b)
     # The leading direction relative to A^H A, which undoes correlated or badly scaled columns.
     scales = np.linalg.norm(a, axis=0)
