@@ -58,6 +58,12 @@ def _sums(columns: Array, values: Array, table: Array) -> Array:
     return trees.einsum("tw,twk->tk", values, _take(table, columns))
 
 
+def _unrolled_sums(columns: Array, values: Array, table: Array) -> Array:
+    """The same, with no term written to memory. On a CPU that is twice as fast for many tiles."""
+    places = range(columns.shape[1])
+    return trees.total([values[:, j : j + 1] * _take(table, columns[:, j]) for j in places])
+
+
 def _whole(tiles: Tiles, x: Array, power: int | None) -> Array:
     """A @ x[l] for each lane l."""
     (lanes, d, k), n, (count, width) = x.shape, len(tiles.starts) - 1, tiles.columns.shape
@@ -65,10 +71,9 @@ def _whole(tiles: Tiles, x: Array, power: int | None) -> Array:
     size = min(max(_HELD_BY_WHOLE // (width * lanes * k), 1), count)
 
     def add(total: Array, columns: Array, values: Array, owners: Array) -> Array:
-        # Unlike `_sums`, this writes no terms to memory, which is worth its longer compilation.
-        values = _entries(values, power)
-        terms = [values[:, j : j + 1] * _take(table, columns[:, j]) for j in range(width)]
-        return _add(total, owners, trees.total(terms))
+        operands = columns, _entries(values, power), table
+        sums = lax.platform_dependent(*operands, cpu=_unrolled_sums, default=_sums)
+        return _add(total, owners, sums)
 
     def step(number: Array, total: Array) -> Array:
         start = jnp.minimum(number * size, count - size)

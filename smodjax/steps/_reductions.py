@@ -1,9 +1,11 @@
-"""A subproblem with a sparse Jacobian, as a smaller one with the same solution.
+"""A subproblem as a smaller or simpler one with the same solution.
 
-Its iterations then cost what the batch touches, and only a few passes go over all the parameters.
+With a sparse Jacobian its iterations then cost what the batch touches, and only a few passes go
+over all the parameters.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -27,21 +29,14 @@ def reduced(
     solve: Solve, model: LinearizedModel, centre: Tree, rate: Array, regularizer: Regularizer | None
 ) -> Step:
     """`solve(model, centre, regularizer)`, after each reduction that applies."""
-
-    def by_rows(model: LinearizedModel, centre: Tree, regularizer: Regularizer | None) -> Step:
-        jacobian = model.jacobian
-        sparse = isinstance(jacobian, TreeJacobian) and jacobian.has_sparse_rows
-        if not sparse or has_tall_jacobian(model) or (regularizer and not regularizer.quadratic):
-            return solve(model, centre, regularizer)
-        newton = model.loss.smooth and model.loss.boxed(model.residuals) is None
-        plain = _in_row_space if newton else lambda solve, *problem: solve(*problem, None)
-        if regularizer is None:
-            return plain(solve, model, centre)
-        return _without_ridge(
-            lambda *problem: plain(solve, *problem), model, centre, rate, regularizer
-        )
-
-    return on_touched(by_rows, model, centre, rate, regularizer)
+    stored, loss = model.jacobian, model.loss
+    if not isinstance(stored, TreeJacobian) or has_tall_jacobian(model):
+        return solve(model, centre, regularizer)
+    if stored.has_sparse_rows and loss.smooth and loss.boxed(model.residuals) is None:
+        solve = functools.partial(_in_row_space, solve)
+    return on_touched(
+        functools.partial(_without_ridge, solve, rate), model, centre, rate, regularizer
+    )
 
 
 def on_touched(
@@ -97,17 +92,15 @@ class _ScaledJacobian:
 
 
 def _without_ridge(
-    solve: Callable[[LinearizedModel, Tree], Step],
-    model: LinearizedModel,
-    centre: Tree,
-    rate: Array,
-    ridge: Regularizer,
+    solve: Solve, rate: Array, model: LinearizedModel, centre: Tree, ridge: Regularizer | None
 ) -> Step:
     """A quadratic regularizer joins the proximal term.
 
     Their sum is |y|^2 / (2 rate) plus a constant, for x = prox(centre) + D y, where D^2 is the
     derivative of the prox.
     """
+    if ridge is None or not ridge.quadratic:
+        return solve(model, centre, ridge)
     ones = jax.tree.map(jnp.ones_like, centre)
     nearest, squares = jax.jvp(lambda x: ridge.prox(x, rate), (centre,), (ones,))
     scales, zeros = jax.tree.map(jnp.sqrt, squares), trees.zeros_like(centre)
@@ -115,9 +108,8 @@ def _without_ridge(
     jacobian = _ScaledJacobian(stored, scales, stored.gram(squares))
     params = nearest if model.origin is None else trees.add(model.origin, 1, nearest)
     origin = jax.tree.map(jnp.divide, params, scales)
-    step = solve(
-        LinearizedModel(zeros, model.residuals_at(nearest), jacobian, model.loss, origin), zeros
-    )
+    scaled = LinearizedModel(zeros, model.residuals_at(nearest), jacobian, model.loss, origin)
+    step = solve(scaled, zeros, None)
     return step._replace(point=jax.tree.map(lambda x, d, y: x + d * y, nearest, scales, step.point))
 
 
@@ -141,12 +133,16 @@ class _RowSpace:
         return jnp.sum(a * self.apply(b))
 
 
-def _in_row_space(solve: Solve, model: LinearizedModel, centre: Tree) -> Step:
+def _in_row_space(
+    solve: Solve, model: LinearizedModel, centre: Tree, regularizer: Regularizer | None
+) -> Step:
     """With no regularizer a step is a combination of the rows of J, so J J^T is all it takes.
 
     This is for smooth losses. At a kink, the step needs J itself to win back the digits that
     J J^T loses.
     """
+    if regularizer is not None:
+        return solve(model, centre, regularizer)
     gram, residuals = model.gram(), model.residuals_at(centre)
     assert isinstance(gram, Array)
     rows, zeros = _RowSpace(gram), jnp.zeros_like(gram[0])
