@@ -1,9 +1,9 @@
 """A network that solves a differential equation: `adaptive` with no option against a tuned Adam.
 
 Each equation is operator(u) = operator(solution) on the unit square, with u = 0 on the boundary.
-The loss is the squared residual at random points. For each seed Adam is shown at the best of its
-rates, and `adaptive` stops before it has used Adam's time. Times are CPU times without
-compilation, so run this on one core: taskset -c 0 python -m experiments.adaptive.
+The loss is the squared residual at random points. Adam has the rate that is best on the first
+seed, and `adaptive` stops before it has used Adam's time. Times are CPU times without compilation,
+so run this on one core: taskset -c 0 python -m experiments.adaptive.
 """
 
 import functools
@@ -25,8 +25,8 @@ from smodjax._support import figures
 Field = Callable[[Array], Array]
 
 _WIDTHS = (2, 32, 32, 1)
-_ADAM_RATES = (3e-3, 1e-2, 3e-2, 1e-1)  # each decays to a hundredth
-_LABELS = {"adam": "Adam, tuned", "spl": "adaptive(prox_linear), no option"}
+_ADAM_RATES: Sequence[float] = (3e-3, 1e-2, 3e-2, 1e-1)  # each decays to a hundredth
+_LABELS = {"adam": "Adam, with a tuned and decaying rate", "spl": "smodjax.adaptive, untuned"}
 
 
 def _bubble(z: Array) -> Array:
@@ -96,13 +96,12 @@ def _race(name: str) -> list[common.Row]:
     run_adam = curves.follower(adam_step, error, every=100)
     run_ours = curves.follower(our_step, error, every=10)
     rows: list[common.Row] = []
+    rates = common.choose(_ADAM_RATES, [3e-2])
     for seed in range(common.choose(common.seeds(most=5), 1)):
         x, key = _start(seed), jax.random.key(seed)
-        tried = [
-            (rate, run_adam((key, rate), x, adam(rate).init(x), steps=adam_steps))
-            for rate in common.choose(_ADAM_RATES, [3e-2])
-        ]
+        tried = [(r, run_adam((key, r), x, adam(r).init(x), steps=adam_steps)) for r in rates]
         rate, best = min(tried, key=lambda pair: curves.last_error(pair[1]))
+        rates = (rate,)
         found = run_ours(key, x, ours.init(x), seconds=best[-1]["seconds"])
         for method, curve in (("adam", best), ("spl", found)):
             labels = {"equation": name, "seed": seed, "adam_rate": rate, "method": method}
@@ -110,21 +109,17 @@ def _race(name: str) -> list[common.Row]:
     return rows
 
 
-def draw(rows: Sequence[common.Row]) -> Figure:
-    """A column for each equation, and a line for each seed."""
+def draw(rows: Sequence[common.Row], column: str) -> Figure:
+    """The error against "seconds" or "steps": a panel for each equation, a line for each seed."""
     names = list(dict.fromkeys(row["equation"] for row in rows))
-    figure, axes = figures.panels(2 * len(names), columns=len(names), height=2.7)
+    figure, axes = figures.panels(len(names))
     runs = itertools.groupby(rows, lambda row: (row["equation"], row["method"], row["seed"]))
     for (name, method, _), run in runs:
-        curve, (above, below) = list(run), axes[names.index(name) :: len(names)]
-        style = {"color": figures.method_style(method)["color"], "linewidth": 0.8, "alpha": 0.8}
-        for ax, column in ((above, "seconds"), (below, "steps")):
-            x, y = ([row[key] for row in curve] for key in (column, "error"))
-            ax.plot(x, y, label=_LABELS[method], **style)
-        above.set(title=f"{name} equation", xlabel="CPU seconds", yscale="log")
-        below.set(xlabel="steps", yscale="log")
-    for ax in axes[:: len(names)]:
-        ax.set_ylabel("relative error of the solution")
+        x, y = zip(*((row[column], row["error"]) for row in run), strict=True)
+        ax, color = axes[names.index(name)], figures.method_style(method)["color"]
+        ax.plot(x, y, label=_LABELS[method], color=color, linewidth=0.9, alpha=0.8)
+        ax.set(title=f"{name} equation", xlabel=column, yscale="log")
+    axes[0].set_ylabel("relative error of the network")
     return figure
 
 
@@ -138,8 +133,8 @@ def main() -> None:
         for adam, ours in zip(list(ends.values())[::2], list(ends.values())[1::2], strict=True)
     ]
     common.show(summary)
-    common.save("adaptive", rows, draw(rows))
-    common.save("adaptive_summary", summary)
+    common.save("adaptive", rows, draw(rows, "seconds"))
+    common.save("adaptive_steps", summary, draw(rows, "steps"))
 
 
 if __name__ == "__main__":

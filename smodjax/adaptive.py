@@ -1,6 +1,7 @@
 """A learning rate that follows how well the model predicts, as a trust region's radius does."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,8 +15,10 @@ from smodjax._compile import precision
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.losses import mean_loss
-from smodjax.optimizers import Model, ModelBasedState, Optimizer, Recipe, Subproblem
+from smodjax.models import LinearizedModel
+from smodjax.recipe import Model, ModelBasedState, Recipe, Subproblem, rate_at
 from smodjax.steps import Step
+from smodjax.transformation import Optimizer, transformation
 
 _FIRST_RATE = 1e-3
 _LEAST_RATIO = 0.1  # below which a step is refused
@@ -87,7 +90,7 @@ def adaptive(
     capped = recipe._replace(
         learning_rate=float("inf") if max_learning_rate is None else max_learning_rate
     )
-    return optimizers.transformation(capped, init, _step, _probe)
+    return transformation(capped, init, _step)
 
 
 def _step(
@@ -95,18 +98,16 @@ def _step(
 ) -> tuple[Tree, AdaptiveState]:
     """The recipe's own learning rate is the cap."""
     inner, dtype = state.inner_state, trees.working_dtype(params)
-    rate = jnp.minimum(
-        state.learning_rate, optimizers.rate_at(recipe.learning_rate, inner.count, dtype)
-    )
+    rate = jnp.minimum(state.learning_rate, rate_at(recipe.learning_rate, inner.count, dtype))
     recipe = recipe._replace(learning_rate=rate)
-    problem = optimizers.pose(recipe, inner, params, batch, added)
+    problem = recipe.pose(inner, params, batch, added)
     step, predicted = _trial(recipe, problem, grad)
     ratio, binding = lax.stop_gradient(_judge(problem, step.point, predicted))
 
     # A bad batch is no fault of the rate. Its step is returned for all to see.
     judged = jnp.isfinite(_value(problem, problem.anchor)) & (rate > 0)
     accepted = (ratio >= _LEAST_RATIO) | ~judged
-    updates, inner = optimizers.advance(recipe, inner, problem, step)
+    updates, inner = recipe.advance(inner, problem, step)
     at_rest = trees.zeros_like(updates), recipe.init(params).memory
     updates, memory = trees.select(accepted, (updates, inner.memory), at_rest)
 
@@ -121,30 +122,35 @@ def _step(
 def _trial(recipe: Recipe, problem: Subproblem, grad: Tree) -> tuple[Step, Array]:
     """The step, and the value that the model predicts for it."""
     minibatch, anchor, centre, rate, regularizer = problem
+    if recipe.model is Model.PROX_LINEAR:
+        model = minibatch.linearize(anchor)
+        solve = functools.partial(steps.prox, regularizer=regularizer, solver=recipe.solver)
+        step = solve(model, centre, rate)
+        predicted = model(step.point) + steps.penalty(regularizer, step.point)
+        return _corrected(problem, model, step, solve), predicted
+    step = recipe.minimize(problem, grad)
     if recipe.model is Model.EXACT:
-        step = optimizers.minimize(recipe, problem, grad)
         return step, _value(problem, step.point)
-    if recipe.model is Model.LINEAR:
-        step = optimizers.minimize(recipe, problem, grad)
-        slope = trees.dot(minibatch.subgradient(anchor), trees.subtract(step.point, anchor))
-        return step, _loss(problem, anchor) + slope + steps.penalty(regularizer, step.point)
+    slope = trees.dot(minibatch.subgradient(anchor), trees.subtract(step.point, anchor))
+    return step, _loss(problem, anchor) + slope + steps.penalty(regularizer, step.point)
 
-    def subproblem_value(point: Tree) -> Array:
+
+def _corrected(
+    problem: Subproblem, model: LinearizedModel, step: Step, solve: Callable[..., Step]
+) -> Step:
+    """The second-order correction: solve again, with the model made exact at the step."""
+    centre, rate = problem.centre, problem.rate
+    missed = problem.minibatch.residuals(step.point) - model.residuals_at(step.point)
+    residuals = model.residuals + jnp.where(jnp.isfinite(missed), missed, 0)
+    second = solve(dataclasses.replace(model, residuals=residuals), centre, rate)
+
+    def merit(point: Tree) -> Array:
         return _value(problem, point) + _squared_distance(point, centre) / (2 * rate)
 
-    model = minibatch.linearize(anchor)
-    step = steps.prox(model, centre, rate, regularizer=regularizer, solver=recipe.solver)
-    predicted = model(step.point) + steps.penalty(regularizer, step.point)
-    # The second-order correction solves again, with the model's residuals made exact at the step.
-    missed = minibatch.residuals(step.point) - model.residuals_at(step.point)
-    missed = jnp.where(jnp.isfinite(missed), missed, 0)
-    model = dataclasses.replace(model, residuals=model.residuals + missed)
-    corrected = steps.prox(model, centre, rate, regularizer=regularizer, solver=recipe.solver)
-    better = subproblem_value(corrected.point) < subproblem_value(step.point)
-    length = _squared_distance(step.point, centre)
-    small = _squared_distance(corrected.point, step.point) <= _LARGEST_CORRECTION**2 * length
-    best = trees.select(small & better & corrected.converged, corrected, step)
-    return best._replace(iterations=step.iterations + corrected.iterations), predicted
+    limit = _LARGEST_CORRECTION**2 * _squared_distance(step.point, centre)
+    sound = second.converged & (_squared_distance(second.point, step.point) <= limit)
+    best = trees.select(sound & (merit(second.point) < merit(step.point)), second, step)
+    return best._replace(iterations=step.iterations + second.iterations)
 
 
 def _judge(problem: Subproblem, point: Tree, predicted: Array) -> tuple[Array, Array]:
@@ -176,7 +182,3 @@ def _value(problem: Subproblem, point: Tree) -> Array:
 def _squared_distance(a: Tree, b: Tree) -> Array:
     difference = trees.subtract(a, b)
     return trees.dot(difference, difference)
-
-
-def _probe(recipe: Recipe, state: AdaptiveState, params: Tree, batch: Tree) -> Tree:
-    return optimizers.probe(recipe, state.inner_state, params, batch)

@@ -4,11 +4,15 @@ Both are offsets from the current iterate x. Each kind of momentum keeps one pyt
 """
 
 import dataclasses
+from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from smodjax._support import trees
 from smodjax._support.trees import Tree
+
+Momentum = float | Array | str  # Polyak's beta, or "nesterov"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +62,12 @@ class Nesterov:
 
     def z(self, memory: Tree, params: Tree, last_rate: Array) -> Tree:
         return memory
+
+
+def extrapolation(momentum: Momentum, rescaled: bool, dtype: Any) -> Polyak | Nesterov:
+    if isinstance(momentum, str):
+        return Nesterov()
+    return Polyak(jnp.asarray(momentum, dtype), rescaled)
 
 
 def _theta(count: Array, rate: Array) -> Array:

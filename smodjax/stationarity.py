@@ -15,9 +15,10 @@ from smodjax._support.trees import Tree
 from smodjax.losses import mean_loss
 from smodjax.models import TreeMinibatch
 from smodjax.objective import Composite
-from smodjax.optimizers import check_problem, user_results
+from smodjax.optimizers import check_problem
 from smodjax.regularizers import Regularizer
 from smodjax.steps import penalty
+from smodjax.transformation import user_results
 
 
 class Envelope(NamedTuple):

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array, lax
 
@@ -16,9 +15,12 @@ from smodjax._support.trees import Tree
 from smodjax.jacobians import NO_DERIVATIVE
 from smodjax.models import TreeMinibatch
 from smodjax.objective import Composite
-from smodjax.optimizers import Model, ModelBasedState, Optimizer, Recipe, Subproblem
+from smodjax.recipe import Model, ModelBasedState, Recipe, Subproblem
 from smodjax.regularizers import Regularizer
 from smodjax.steps import Step
+from smodjax.transformation import Optimizer, transformation
+
+_CHUNK = 256  # samples at a time, in a pass over all the data
 
 
 class VarianceReducedState(NamedTuple):
@@ -74,7 +76,7 @@ def variance_reduced(
         options["regularizer"] = regularizer
     recipe = optimizers.recipe_of(method, objective, learning_rate, **options)
     data = trees.plain(sparse.converted(data))
-    n = checks.sample_count(data)
+    checks.sample_count(data)
     data = jax.tree.map(jnp.asarray, data)
 
     def init(params: Tree) -> VarianceReducedState:
@@ -83,33 +85,28 @@ def variance_reduced(
         mean, age = trees.zeros_like(trees.cast(params, dtype)), jnp.zeros((), jnp.int32)
         return VarianceReducedState(recipe.init(params), duals, mean, params, age)
 
-    checked = functools.partial(_checked_indices, n)
-    return optimizers.transformation((recipe, data), init, _step, _probe, "indices", checked)
+    return transformation(recipe, init, _step, data)
 
 
 def _step(
-    settings: tuple[Recipe, Tree],
+    recipe: Recipe,
     state: VarianceReducedState,
     params: Tree,
-    indices: Array,
+    drawn: tuple[Tree, Array],
     grad: Tree,
     added: Tree,
 ) -> tuple[Tree, VarianceReducedState]:
-    (recipe, data), n, m = settings, len(state.duals), len(indices)
-    state = _renewed(recipe.objective, data, state, params)
+    data, indices = drawn
+    n, m = len(state.duals), len(indices)
+    state = _renewed(recipe.objective, data, state, params, m)
     # A traced row that does not exist has NaN for its duals, and so for the step.
     batch, old = trees.take(data, indices), state.duals.at[indices].get(mode="fill")
     pull_back = functools.partial(_pull_back, recipe.objective, state.snapshot, batch)
 
     correction = trees.subtract(state.mean, pull_back(old / m))
-    added = (
-        correction
-        if added is None
-        else trees.add(correction, 1, trees.cast_like(added, correction))
-    )
-    problem = optimizers.pose(recipe, state.inner_state, params, batch, added)
-    step = optimizers.minimize(recipe, problem, grad)
-    updates, inner = optimizers.advance(recipe, state.inner_state, problem, step)
+    problem = recipe.pose(state.inner_state, params, batch, correction, added)
+    step = recipe.minimize(problem, grad)
+    updates, inner = recipe.advance(state.inner_state, problem, step)
 
     # A sample that is drawn twice keeps the mean of its duals.
     draws = jnp.sum(indices[:, None] % n == indices[None] % n, axis=1, dtype=old.dtype)
@@ -122,14 +119,21 @@ def _step(
 
 
 def _renewed(
-    objective: Composite, data: Tree, state: VarianceReducedState, params: Tree
+    objective: Composite, data: Tree, state: VarianceReducedState, params: Tree, m: int
 ) -> VarianceReducedState:
     """After an epoch, moves the snapshot to `params`. That also clears the mean's rounding."""
     n, snapshot = len(state.duals), trees.cast_like(params, state.snapshot)
-    due, kept = state.age >= n, (state.mean, state.snapshot)
+    due, kept, size = state.age >= n, (state.mean, state.snapshot), min(n, max(m, _CHUNK))
+
+    def add_chunk(k: Array, mean: Tree) -> Tree:
+        rows = k * size + jnp.arange(size, dtype=k.dtype)
+        duals = state.duals.at[rows].get(mode="fill", fill_value=0) / n
+        return trees.add(
+            mean, 1, _pull_back(objective, snapshot, trees.take(data, rows % n), duals)
+        )
 
     def renew() -> Tree:
-        mean = _pull_back(objective, snapshot, data, state.duals / n)
+        mean = lax.fori_loop(0, -(-n // size), add_chunk, trees.zeros_like(state.mean))
         return trees.select(due & trees.all_finite(mean), (mean, snapshot), kept)
 
     mean, snapshot = lax.cond(_in_any_run(due), renew, lambda: kept)
@@ -165,23 +169,3 @@ def _in_any_run(flag: Array) -> Array:
 @_in_any_run.def_vmap
 def _in_any_run_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return _in_any_run(jnp.any(flags)), False
-
-
-def _checked_indices(n: int, indices: Any) -> Array | np.ndarray:
-    concrete = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(indices))
-    rows = np.asarray(indices) if concrete else jnp.asarray(indices)
-    if rows.ndim != 1 or not rows.size or rows.dtype.kind not in "iu":
-        raise ValueError(
-            "indices must be a nonempty vector of whole numbers, the batch's rows of data. "
-            f"Got {rows.dtype} of shape {rows.shape}."
-        )
-    if concrete and not -n <= int(rows.min()) <= int(rows.max()) < n:
-        raise ValueError(f"data has {n} rows, but indices go from {rows.min()} to {rows.max()}.")
-    return rows.astype(np.int32)
-
-
-def _probe(
-    settings: tuple[Recipe, Tree], state: VarianceReducedState, params: Tree, indices: Array
-) -> Tree:
-    recipe, data = settings
-    return optimizers.probe(recipe, state.inner_state, params, trees.take(data, indices))

@@ -25,12 +25,14 @@ class LinearModel:
       table: the data that was fitted, or just its names.
       coefficients: a row for each column and then the intercept. Softmax has a column per class.
       classes: a classifier's labels, in order.
+      errors: the standard errors, if there are any, with NaN where a coefficient is held at zero.
     """
 
     problem: str
     table: files.Dataset
     coefficients: np.ndarray
     classes: np.ndarray
+    errors: np.ndarray | None = None
 
     @classmethod
     def fitted(cls, problem: str, table: files.Dataset, coefficients: np.ndarray) -> "LinearModel":
@@ -58,6 +60,17 @@ class LinearModel:
         """The position of each response among the classes, or -1."""
         matches = table.b[:, None] == (range(len(self.classes)) if table.labels else self.classes)
         return np.where(matches.any(axis=1), matches.argmax(axis=1), -1)
+
+    def headed(self, heading: str, values: np.ndarray) -> dict[str, np.ndarray]:
+        """The columns of an array like the coefficients, named after their classes if several."""
+        if values.ndim == 1:
+            return {heading: values}
+        return {f"{heading}({x})": values[:, j] for j, x in enumerate(self.class_names)}
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """What solution.npz holds of it."""
+        errors = {} if self.errors is None else {"standard_errors": self.errors}
+        return {"x": self.coefficients, **errors}
 
     def description(self) -> dict[str, Any]:
         """What solution.json holds as `model`."""

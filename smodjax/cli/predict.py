@@ -50,11 +50,11 @@ def main(arguments: list[str]) -> None:
             if b"line,prediction" not in file.read(20):
                 raise ValueError(f"{out} exists, and holds no predictions. Choose another --out.")
     table = files.read(FLAGS.data, like=model.table, sparse=True, **problem_flags.given(FLAGS))
-    problem_flags.say(" ".join([f"Read {FLAGS.data}: {len(table.b):,} rows.", *table.notes]))
+    runtime.say(" ".join([f"Read {FLAGS.data}: {len(table.b):,} rows.", *table.notes]))
     lines = np.arange(len(table.b)) + 1 if table.lines is None else table.lines
     columns = {"line": lines, **_predictions(model, table)}
     output.make_folder(out.parent)
     files.write_table(out, columns)
     shown = list(columns.items())[:7]
-    problem_flags.say_table({name: values[:_ROWS_PRINTED].tolist() for name, values in shown})
+    runtime.say_table({name: values[:_ROWS_PRINTED].tolist() for name, values in shown})
     print(f"Saved {len(lines):,} predictions in {out}")

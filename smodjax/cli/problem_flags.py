@@ -4,7 +4,6 @@ import dataclasses
 import math
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from absl import flags
 
 from smodjax import files
 from smodjax._support import checks, memory
+from smodjax.cli.runtime import say
 from smodjax.problems import (
     Problem,
     blind_deconvolution,
@@ -110,21 +110,6 @@ def recorded(values: flags.FlagValues) -> dict[str, Any]:
         # Problems without a penalty record the lasso's weight, as their folders' names hash it.
         chosen["l1"] = 0.0 if values.problem in _PENALIZED[1:] else _LASSO_WEIGHT
     return chosen
-
-
-def say(message: str) -> None:
-    """Prints text that holds names from a file, which the terminal's encoding may lack."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(message.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-
-
-def say_table(columns: Mapping[str, Sequence[Any]]) -> None:
-    texts = [
-        [name] + [f"{x + 0.0: .8g}" if isinstance(x, float) else str(x) for x in cells]
-        for name, cells in columns.items()
-    ]
-    padded = ([text.ljust(max(map(len, column))) for text in column] for column in texts)
-    say("\n".join("  " + "  ".join(row).rstrip() for row in zip(*padded, strict=True)))
 
 
 def given(values: flags.FlagValues) -> dict[str, Any]:

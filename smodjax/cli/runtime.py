@@ -5,7 +5,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +47,21 @@ def _with_home(argument: str) -> str:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
+
+
+def say(message: str) -> None:
+    """Prints text that holds names from a file, which the terminal's encoding may lack."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(message.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def say_table(columns: Mapping[str, Sequence[Any]]) -> None:
+    texts = [
+        [name] + [f"{x + 0.0: .8g}" if isinstance(x, float) else str(x) for x in cells]
+        for name, cells in columns.items()
+    ]
+    padded = ([text.ljust(max(map(len, column))) for text in column] for column in texts)
+    say("\n".join("  " + "  ".join(row).rstrip() for row in zip(*padded, strict=True)))
 
 
 def no_arguments(arguments: list[str]) -> None:

@@ -5,7 +5,6 @@ import itertools
 import json
 import math
 import sys
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ import smodjax as smod
 from smodjax import files
 from smodjax._support import checks, figures, output
 from smodjax._support.trees import Tree
-from smodjax.cli import linear, problem_flags, runtime
+from smodjax.cli import linear, linear_report, problem_flags, runtime
 from smodjax.problems import (
     blind_deconvolution,
     coded_diffraction,
@@ -41,8 +40,6 @@ flags.DEFINE_bool("overwrite", False, "Replace the result that the folder holds.
 
 FORMAT_VERSION = 1
 _FILES = ("solution.npz", "solution.json", "convergence.png")
-# More coefficients than fit on a few screens are left to the file, but for the largest.
-_MOST_PRINTED, _LARGEST_PRINTED = 200, 20
 _OPTIONS = (
     "batch_size",
     "learning_rate",
@@ -76,7 +73,6 @@ _MODELS = {
     "logistic": "logistic regression: the log-odds of {response} are {sum}",
     "softmax": "softmax regression: each value of {response} has a score, which is {sum}",
 }
-_MOST_POINTS = 5000
 
 
 def _folder() -> Path:
@@ -115,79 +111,6 @@ def _in_words(table: files.Dataset | None) -> str:
     return f"The model is {words}."
 
 
-def _spread(built: problem_flags.Built, values: Tree, fill: float) -> np.ndarray:
-    """Values of the parameters, with `fill` for the columns that were left out as implied."""
-    assert built.fitted is not None
-    fitted = np.append(built.fitted, np.ones(int(FLAGS.intercept), bool))
-    spread = np.full((len(fitted), *np.shape(values)[1:]), fill)
-    spread[fitted] = values
-    return spread
-
-
-def _coefficient_table(model: linear.LinearModel) -> dict[str, Any]:
-    headings = model.class_names if model.coefficients.ndim == 2 else ["coefficient"]
-    headings = [f"coefficient({x})" for x in headings] if len(headings) > 1 else headings
-    values = model.coefficients.reshape(len(model.names), -1).T
-    return {"column": np.array(model.names, object), **dict(zip(headings, values, strict=True))}
-
-
-def _print_coefficients(model: linear.LinearModel, errors: np.ndarray | None) -> None:
-    table, count = _coefficient_table(model), len(model.names)
-    if errors is not None:
-        texts = ["(reference)" if np.isnan(x) else f"{x:.4g}" for x in errors]
-        table["standard error"] = np.array(texts)
-    shown = np.arange(count)
-    if count > _MOST_PRINTED:
-        print(f"The {_LARGEST_PRINTED} largest of {count:,} coefficients:")
-        sizes = np.abs(model.coefficients).reshape(count, -1).max(axis=1)
-        shown = np.sort(np.argsort(-sizes)[:_LARGEST_PRINTED])
-    problem_flags.say_table({name: values[shown].tolist() for name, values in table.items()})
-
-
-def _confusion(model: linear.LinearModel) -> np.ndarray:
-    """The number of rows for each fitted and each observed class."""
-    counts = np.zeros((len(model.classes),) * 2, int)
-    fitted = model.class_scores(model.table.a).argmax(axis=1)
-    np.add.at(counts, (fitted, model.observed_classes(model.table)), 1)
-    return counts
-
-
-def _report_classes(model: linear.LinearModel) -> bool:
-    """Prints the accuracy, and returns whether the data leaves the coefficients open."""
-    counts = _confusion(model)
-    print(f"classified correctly: {counts.trace():,} of {counts.sum():,} rows")
-    if separated := counts.trace() == counts.sum() and not problem_flags.is_penalized(FLAGS):
-        warnings.warn(
-            "A plane separates the classes, so without a penalty the data does not determine "
-            "the coefficients. Give --l2 or --l1.",
-            stacklevel=1,
-        )
-    return bool(separated)
-
-
-def _plot_fit(ax: Any, model: linear.LinearModel, colour: str) -> None:
-    table = model.table
-    ax.set(
-        xlabel="observed", ylabel="fitted", title=figures.plain(f"response {table.response}"[:40])
-    )
-    if not len(model.classes):
-        rows = np.random.default_rng(0).permutation(len(table.b))[:_MOST_POINTS]
-        observed, fitted = table.b[rows], model.scores(table.a[rows])
-        ax.plot(observed, fitted, ".", color=colour, ms=4, mew=0, alpha=0.8 - len(rows) / 8000)
-        ax.plot(*[[observed.min(), observed.max()]] * 2, **figures.GUIDE)
-        return
-    counts = _confusion(model)
-    ax.imshow(counts, cmap="Blues", origin="lower", aspect="auto", vmin=0)
-    ax.grid(False)
-    if len(counts) <= 10:
-        names = [figures.plain(name[:12]) for name in model.class_names]
-        ax.set_xticks(range(len(names)), names, rotation=90 * (len("".join(names)) > 28))
-        ax.set_yticks(range(len(names)), names)
-        for (i, j), count in np.ndenumerate(counts):
-            shade = "white" if 2 * count > counts.max() else "black"
-            ax.text(j, i, count, ha="center", va="center", color=shade, size=7.5)
-
-
 def _plot(
     solution: smod.Solution, residuals: np.ndarray, model: linear.LinearModel | None, path: Path
 ) -> None:
@@ -211,24 +134,19 @@ def _plot(
         if np.any(values > 0):
             ax.set_yscale("log", nonpositive="mask")
     if model:
-        _plot_fit(more[0], model, colour)
+        linear_report.plot_fit(more[0], model, colour)
     figures.legend(figure)
     figures.save(figure, path)
 
 
 def _save(
-    out: Path,
-    problem: smod.Problem,
-    solution: smod.Solution,
-    model: linear.LinearModel | None,
-    errors: np.ndarray | None,
+    out: Path, problem: smod.Problem, solution: smod.Solution, model: linear.LinearModel | None
 ) -> None:
     residuals = np.asarray(problem.objective.residuals(solution.params, problem.data))
     if residuals.size == problem.data["b"].size:
         residuals = residuals.reshape(problem.data["b"].shape)
-    arrays = {"x": model.coefficients} if model else _estimate(problem, solution.params)
+    arrays = model.arrays() if model else _estimate(problem, solution.params)
     arrays |= {"residuals": residuals, "history": solution.history.value}
-    arrays |= {} if errors is None else {"standard_errors": errors}
     np.savez(buffer := io.BytesIO(), allow_pickle=False, **arrays)
     output.write(out / _FILES[0], buffer.getvalue())
     distance = problem.distance_to_truth(solution.params)
@@ -242,7 +160,8 @@ def _save(
     }
     output.write(out / _FILES[1], json.dumps(report, indent=2) + "\n")
     if model:
-        files.write_table(out / linear.COEFFICIENTS, _coefficient_table(model))
+        columns = {"column": model.names, **model.headed("coefficient", model.coefficients)}
+        files.write_table(out / linear.COEFFICIENTS, columns)
     else:  # those of the solution that --overwrite replaces
         (out / linear.COEFFICIENTS).unlink(missing_ok=True)
     _plot(solution, residuals, model, out / _FILES[2])
@@ -253,7 +172,7 @@ def main(arguments: list[str]) -> None:
     runtime.configure_jax(cpu_devices=1)
     out, built = _folder(), problem_flags.build_with_table(FLAGS)
     problem, start = built.problem, _start(built.problem)
-    problem_flags.say(_in_words(built.table))
+    runtime.say(_in_words(built.table))
     output.make_folder(out)
     options: dict[str, Any] = {name: FLAGS[name].value for name in _OPTIONS}
     solution = smod.solve(
@@ -267,15 +186,10 @@ def main(arguments: list[str]) -> None:
     print(f"{solution.status}: {message}\nobjective: {solution.value:.10g}")
     if problem.truth is not None:
         print(f"distance to the truth: {problem.distance_to_truth(solution.params):.3g}")
-    model = errors = None
-    if built.table:
-        coefficients = _spread(built, solution.params, 0.0)
-        model = linear.LinearModel.fitted(FLAGS.problem, built.table, coefficients)
-        if len(model.classes):
-            _report_classes(model)
-    _save(out, problem, solution, model, errors)
+    model = linear_report.model_of(built, solution) if built.table else None
+    _save(out, problem, solution, model)
     if model:
-        _print_coefficients(model, errors)
+        linear_report.print_coefficients(model)
     print(f"Saved {', '.join([linear.COEFFICIENTS] * bool(model) + list(_FILES))} in {out}")
     if solution.status not in (smod.Status.CONVERGED, smod.Status.SETTLED):
         sys.exit(3)

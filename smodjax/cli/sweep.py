@@ -4,6 +4,7 @@ import atexit
 import gc
 import hashlib
 import json
+import math
 import os
 import sys
 from collections.abc import Callable
@@ -15,10 +16,11 @@ import numpy as np
 from absl import flags
 
 import smodjax as smod
+from smodjax import sparse
 from smodjax._compile import xla
-from smodjax._support import checks, memory
+from smodjax._support import checks, memory, trees
 from smodjax.cli import problem_flags, runtime
-from smodjax.sweeps import METHOD_NAMES, SCHEDULES, is_leader, join_processes
+from smodjax.sweeps import METHOD_NAMES, SCHEDULES, is_leader, join_processes, saved_settings
 
 FLAGS = flags.FlagValues()
 _IN: dict[str, Any] = {"flag_values": FLAGS}
@@ -68,6 +70,9 @@ _ALWAYS_HASHED = {
     *("target", "check_every", "solver", "dtype"),
 }
 _HASHED_IF_UNSET = {"check_every": 1, "dtype": "float64"}
+# Of a sparse problem, a grid of more steps times parameters than this takes many minutes.
+_MOST_WORK = 1e10
+_SMALL_BATCH, _FEW_SEEDS = 32, 3
 
 
 def _numbers(flag: str, items: list[str], kind: Callable[[str], Any]) -> list[Any]:
@@ -120,38 +125,70 @@ def _join_processes() -> None:
     join_processes(FLAGS.coordinator, FLAGS.num_processes, FLAGS.process_id)
 
 
-def main(arguments: list[str]) -> None:
-    runtime.no_arguments(arguments)
-    checks.one_of("solver", FLAGS.solver, ("default", "osqp"))
-    grid: dict[str, Any] = {
+def _grid() -> dict[str, Any]:
+    return {
         "batch_sizes": _numbers("batch_sizes", FLAGS.batch_sizes, int),
         "momentums": [_momentum(text) for text in FLAGS.momentums],
         "alphas": parse_alphas(FLAGS.alphas),
+        **{name: FLAGS[name].value for name in ("methods", "schedules", "seeds", "epochs")},
     }
-    skipped = {*_NO_EFFECT_ON_RESULTS, *_PROCESSES}
+
+
+def _chosen() -> dict[str, Any]:
     changed = {name for name in FLAGS if FLAGS[name].value != FLAGS[name].default}
-    values = problem_flags.recorded(FLAGS)
-    chosen = {name: values[name] for name in sorted(_ALWAYS_HASHED | (changed - skipped))}
+    names = _ALWAYS_HASHED | (changed - {*_NO_EFFECT_ON_RESULTS, *_PROCESSES})
+    return {name: x for name, x in sorted(problem_flags.recorded(FLAGS).items()) if name in names}
+
+
+def _folder() -> Path:
+    chosen = _chosen()
     hashed = chosen | {name: chosen[name] or unset for name, unset in _HASHED_IF_UNSET.items()}
     digest = hashlib.sha256(json.dumps(hashed).encode()).hexdigest()[:8]
-    out = Path(FLAGS.out or f"results/sweep-{digest}")
+    return Path(FLAGS.out or f"results/sweep-{digest}")
+
+
+def _is_out_of_reach(problem: smod.Problem, grid: dict[str, Any]) -> bool:
+    runs = math.prod(len(grid[name]) for name in ("methods", "schedules", "momentums", "alphas"))
+    steps = sum(grid["epochs"] * problem.samples / max(m, 1) for m in grid["batch_sizes"])
+    is_sparse = sparse.found_in(problem.data) or problem.name == "matrix_completion"
+    work = runs * grid["seeds"] * steps * trees.size(problem.params)
+    return bool(is_sparse) and work > _MOST_WORK and FLAGS.coordinator is None
+
+
+def _shrink(samples: int) -> None:
+    """Gives the flags that were not set a small grid's values, or those of the sweep to resume."""
+    saved = {} if FLAGS.overwrite else saved_settings(_folder())
+    small = {"batch_sizes": min(_SMALL_BATCH, samples), "seeds": _FEW_SEEDS}
+    values = {name: saved.get(name, x) for name, x in small.items() if not FLAGS[name].present}
+    texts = {name: ",".join(map(str, np.ravel(x))) for name, x in values.items()}
+    for name, text in texts.items():
+        FLAGS[name].parse(text)
+    if texts and not saved:
+        shown = " ".join(f"--{name}={text}" for name, text in texts.items())
+        print(f"The default grid would take long on this problem, so this sweep has {shown}.")
+
+
+def main(arguments: list[str]) -> None:
+    runtime.no_arguments(arguments)
+    checks.one_of("solver", FLAGS.solver, ("default", "osqp"))
+    grid = _grid()
     _tune_process()
     # One process does better with threads, which never wait for each other as devices do.
     runtime.configure_jax(FLAGS.cpu_devices, per_core=FLAGS.coordinator is not None)
     _join_processes()
 
-    passed = (
-        "methods schedules seeds epochs start sampling target check_every record dtype overwrite "
-        "progress"
-    )
     problem = problem_flags.build(FLAGS)
-    if "batch_sizes" not in changed:
+    if _is_out_of_reach(problem, grid):
+        _shrink(problem.samples)
+    grid, out = _grid(), _folder()
+    if FLAGS.batch_sizes == FLAGS["batch_sizes"].default:
         grid["batch_sizes"] = [m for m in grid["batch_sizes"] if m <= problem.samples]
+    passed = "start sampling target check_every record dtype overwrite progress"
     results = smod.sweep(
         problem,
         solver=smod.solvers.box_osqp() if FLAGS.solver == "osqp" else None,
         out=out,
-        notes={"flags": chosen},
+        notes={"flags": _chosen()},
         **grid,
         **{name: getattr(FLAGS, name) for name in passed.split()},
     )

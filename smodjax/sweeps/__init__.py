@@ -7,7 +7,7 @@ from smodjax.sweeps.engine import devices, gram_path, path, program  # noqa: F40
 from smodjax.sweeps.engine.devices import cores, is_leader, join_processes
 from smodjax.sweeps.methods import NAMES as METHOD_NAMES
 from smodjax.sweeps.results import Results, Run
-from smodjax.sweeps.storage import load_results
+from smodjax.sweeps.storage import load_results, saved_settings
 from smodjax.sweeps.sweep import sweep
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "is_leader",
     "join_processes",
     "load_results",
+    "saved_settings",
     "sweep",
 ]
 

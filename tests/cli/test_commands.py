@@ -1,4 +1,6 @@
 import json
+import shutil
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -130,3 +132,36 @@ def test_a_short_table_is_swept_at_the_batch_sizes_that_fit(command, tmp_path):
     assert smod.load_results("out").settings["batch_sizes"] == [1]
     with pytest.raises(SystemExit, match="as in --data=FILE"):
         command("sweep", "short.csv")
+
+
+@pytest.mark.parametrize(
+    ("width", "flags", "saved", "expected"),
+    [
+        (10**5, [], None, ([32], 3)),
+        (10**5, ["--seeds=20"], None, ([32], 20)),
+        (10**5, ["--batch_sizes=2,4"], None, ([2, 4], 3)),
+        (10**5, [], {"batch_sizes": [1, 8, 32], "seeds": 20}, ([1, 8, 32], 20)),
+        (10**5, ["--nosparse"], None, ([1, 8, 32], 20)),
+        (10, ["--sparse"], None, ([1, 8, 32], 20)),
+    ],
+)
+def test_a_large_sparse_sweep_has_a_small_grid_unless_it_resumes(
+    command, tmp_path, monkeypatch, width, flags, saved, expected
+):
+    def record(problem, batch_sizes, seeds, out, **_):
+        raise ValueError(f"{(batch_sizes, seeds)} in {out}")
+
+    def planned(*more):
+        with pytest.raises(SystemExit) as ended:
+            command("sweep", "--problem=hinge", "--data=data", *flags, *more)
+        return ended.value.code.removeprefix("error: ").split(" in ")
+
+    monkeypatch.setattr(smod, "sweep", record)
+    (tmp_path / "data").write_text(f"1 1:1\n-1 {width}:1\n" * 20)
+    if saved:  # in the folder of the whole grid, as the first release began it
+        folder = planned("--batch_sizes=1,8,32", "--seeds=20")[1]
+        shutil.copytree(Path(__file__).parent.parent / "fixtures" / "sweep_v2_unfinished", folder)
+        config = json.loads((path := Path(folder, "config.json")).read_text())
+        path.write_text(json.dumps(config | {"settings": config["settings"] | saved}))
+        assert planned()[1] == folder
+    assert planned()[0] == str(expected)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.special
 from absl import flags
 from sklearn import datasets, linear_model
 
@@ -45,10 +46,14 @@ def test_least_squares_with_categories(command, capsys, intercept):
     a = pd.get_dummies(frame.drop(columns="price"), prefix_sep="=", dtype=float)
     a = a.drop(columns="garden=no")
     a = a.drop(columns="town=Ayr").assign(intercept=1.0) if intercept else a
-    x, *_ = np.linalg.lstsq(a.drop(4), frame["price"].drop(4))
+    x, squares, *_ = np.linalg.lstsq(a.drop(4), frame["price"].drop(4))
     saved = pd.read_csv("fit/coefficients.csv", index_col=0)["coefficient"]
     np.testing.assert_allclose(saved[a.columns], x, atol=1e-7)
-    assert not saved.drop(a.columns).any()
+    assert not saved.drop(a.columns).any() and "(reference)" in printed
+    variances = squares / (59 - 5) * np.diag(np.linalg.inv(a.drop(4).T @ a.drop(4)))
+    errors = pd.Series(np.load("fit/solution.npz")["standard_errors"], saved.index)
+    np.testing.assert_allclose(errors[a.columns], np.sqrt(variances), rtol=1e-6)
+    assert f"{errors['size']:.4g}" in printed
 
     new = frame[frame["town"] == "Rye"]
     new[["garden", "town", "size"]].assign(owner="x").to_csv("new.csv", sep=";", decimal=",")
@@ -162,3 +167,28 @@ def test_matrix_completion_is_generated_or_read(tmp_path):
     (tmp_path / "data").write_text("user,film,stars\n0,3,4.5\n2,1,0\n2,1,1\n")
     problem = built("--problem=matrix_completion", f"--data={tmp_path / 'data'}")
     assert [problem.data[x].tolist() for x in "ijb"] == [[0, 2, 2], [3, 1, 1], [4.5, 0, 1]]
+
+
+@pytest.mark.thorough
+def test_softmax_errors_are_those_of_the_fisher_information(command, capsys):
+    frame = homes(200)[["size", "town"]]
+    frame.to_csv("towns.csv")
+    command("solve", "--problem=softmax", "--data=towns.csv", "--intercept", "--out=fit")
+    saved, a = np.load("fit/solution.npz"), np.column_stack([frame["size"], np.ones(200)])
+    chances = scipy.special.softmax(a @ saved["x"], axis=1)
+    np.testing.assert_allclose(a.T @ (chances - pd.get_dummies(frame["town"])), 0, atol=1e-5)
+    information = sum(
+        np.kron(np.outer(row, row), np.diag(p) - np.outer(p, p))
+        for row, p in zip(a, chances[:, 1:], strict=True)
+    )
+    expected = np.sqrt(np.diag(np.linalg.inv(information))).reshape(2, 2)
+    np.testing.assert_allclose(saved["standard_errors"][:, 1:], expected, rtol=1e-6)
+    assert not saved["x"][:, 0].any() and "standard error(Rye)" in capsys.readouterr().out
+
+
+@pytest.mark.thorough
+def test_dependent_columns_are_named_and_the_fit_is_kept(command, capsys):
+    homes().assign(feet=lambda frame: 10.76 * frame["size"]).to_csv("homes.csv")
+    command("solve", "--problem=least_squares", "--data=homes.csv", "--response=price", "--out=fit")
+    assert "No standard errors. The data cannot tell apart size, feet:" in capsys.readouterr().out
+    assert "standard_errors" not in np.load("fit/solution.npz")

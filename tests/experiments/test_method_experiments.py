@@ -12,7 +12,7 @@ def test_adaptive_beats_adam_in_its_time(quick):
     ends = {row["method"]: row for row in rows}
     assert ends["spl"]["seconds"] <= ends["adam"]["seconds"]
     assert ends["spl"]["error"] < ends["adam"]["error"] / 50
-    assert collisions(adaptive.draw(rows)) == []
+    assert collisions(adaptive.draw(rows, "seconds")) == []
 
 
 @pytest.mark.slow

@@ -1,0 +1,125 @@
+"""The optax interface around a step: its arguments, their checks, and its compilation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from smodjax import sparse
+from smodjax._compile import placement, programs
+from smodjax._support import checks, trees
+from smodjax._support.trees import Tree
+from smodjax.models import TreeMinibatch
+from smodjax.objective import Composite
+from smodjax.recipe import Model, Recipe, rate_at
+from smodjax.regularizers import Regularizer
+
+Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
+
+_USAGE = (
+    "Call update(None, state, params, {0}={0}) for the plain step, or, if earlier members of "
+    "a chain transform the gradient, update(grad, state, params, {0}={0}, grad=grad)."
+)
+
+
+def transformation(
+    recipe: Recipe, init: Callable[[Tree], Tree], step: Callable[..., Tree], data: Tree = None
+) -> Optimizer:
+    """The optax optimizer around a pure `step(recipe, state, params, batch, grad, added)`.
+
+    With `data`, `update` takes `indices=`, and the step gets (data, indices) as its batch.
+    """
+    keyword = "batch" if data is None else "indices"
+    usage = _USAGE.format(keyword)
+    # `inject_hyperparams` builds the optimizer anew at every update, with other arrays in it.
+    probe = functools.partial(placement.automatic, _probe, None)
+    take_step = programs.jit_with(_placed_step, (step, recipe, data), probe)
+
+    def checked_init(params: Tree) -> Tree:
+        _check_params(params, usage)
+        # Every leaf gets a buffer of its own, so that a caller may donate them all.
+        return jax.tree.map(jnp.copy, init(params))
+
+    def update(
+        updates: Tree, state: Any, params: Tree = None, *, grad: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, Tree]:
+        _check_params(params, usage)
+        samples = extra_args.get(keyword)
+        if samples is None:
+            raise ValueError(
+                f"This optimizer needs {keyword}=. {usage} Flax's TrainState.apply_gradients "
+                "cannot pass it on: call state.tx.update yourself."
+            )
+        samples = sparse.converted(samples) if data is None else _checked_indices(samples, data)
+        if not jax.tree.leaves(updates):
+            return take_step(state, params, samples, None, None)
+        if grad is None:
+            raise ValueError(f"Got updates without the gradient they came from. {usage}")
+        import chex  # importing it defines absl flags, so not before it is needed
+
+        chex.assert_trees_all_equal_shapes(updates, grad, params, exception_type=ValueError)
+        added = None if updates is grad else trees.subtract(updates, grad)
+        return take_step(state, params, samples, grad, added)
+
+    return Optimizer(checked_init, update)
+
+
+def _placed_step(settings: Tree, state: Tree, params: Tree, samples: Tree, *others: Tree) -> Tree:
+    step, recipe, data = settings
+    batch = samples if data is None else (data, samples)
+    return placement.automatic(step, (params, state), recipe, state, params, batch, *others)
+
+
+def _probe(settings: Tree, state: Tree, params: Tree, samples: Tree, *_: Tree) -> Tree:
+    recipe, data = settings[1:]
+    batch = samples if data is None else trees.take(data, samples)
+    rate = rate_at(recipe.learning_rate, jnp.zeros((), jnp.int32), trees.working_dtype(params))
+    exact = recipe.model is Model.EXACT
+    return user_results(recipe.objective, recipe.regularizer, params, batch, rate, exact)
+
+
+def user_results(
+    objective: Composite,
+    regularizer: Regularizer | None,
+    params: Tree,
+    batch: Tree,
+    rate: Array,
+    closed_form: bool = False,
+) -> Tree:
+    """What the user's functions return, for a probe of `programs.jit_with`."""
+    found: list[Tree] = [objective(params, batch), rate]
+    if regularizer is not None:
+        found += [regularizer.prox(params, rate), regularizer.value(params)]
+    if closed_form:
+        minibatch = TreeMinibatch(objective, params, batch)
+        found.append(minibatch.closed_prox(minibatch.iterate, rate))
+    return found
+
+
+def _check_params(params: Tree, usage: str) -> None:
+    if params is None:
+        raise ValueError(f"This optimizer needs the parameters. {usage}")
+    nodes = jax.tree.leaves(params, is_leaf=lambda x: isinstance(x, optax.MaskedNode))
+    if any(isinstance(node, optax.MaskedNode) for node in nodes):
+        raise ValueError(
+            "optax.masked and optax.partition hide parameters that the objective needs. To freeze "
+            "some, leave them out of params and close over them in inner."
+        )
+
+
+def _checked_indices(indices: Any, data: Tree) -> Array | np.ndarray:
+    concrete = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(indices))
+    rows, n = np.asarray(indices) if concrete else jnp.asarray(indices), checks.sample_count(data)
+    if rows.ndim != 1 or not rows.size or rows.dtype.kind not in "iu":
+        raise ValueError(
+            "indices must be a nonempty vector of whole numbers, the batch's rows of data. "
+            f"Got {rows.dtype} of shape {rows.shape}."
+        )
+    if concrete and not -n <= int(rows.min()) <= int(rows.max()) < n:
+        raise ValueError(f"data has {n} rows, but indices go from {rows.min()} to {rows.max()}.")
+    return rows.astype(np.int32)
