@@ -7,16 +7,20 @@ LOWEST_TESTS := smodjax tests/problems tests/files/test_tables.py tests/files/te
 	tests/_compile/test_kernel.py tests/sweeps/test_storage.py tests/sweeps/test_plots.py \
 	tests/solve/test_scales.py::test_the_unit_of_the_response
 
-.PHONY: sweep test test-thorough test-slow test-lowest lint figures tpu
+.PHONY: sweep test test-thorough test-fresh test-slow test-lowest lint figures tpu
 
 sweep: $(VENV)/base
 	$(BIN)/smodjax sweep $(FLAGS)
 
 test: $(VENV)/dev
-	$(PYTEST) -m "not slow and not thorough" $(FLAGS)
+	$(PYTEST) -m "not slow and not thorough and not fresh" $(FLAGS)
 
 test-thorough: $(VENV)/dev
 	$(PYTEST) -m "thorough and not slow" $(FLAGS)
+
+# The README and the notebooks, each as a new user installs it.
+test-fresh: $(VENV)/dev
+	$(PYTEST) -m fresh tests/test_docs.py tests/test_notebooks.py $(FLAGS)
 
 test-slow: $(VENV)/dev
 	$(PYTEST) -m slow $(FLAGS)

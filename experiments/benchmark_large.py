@@ -17,7 +17,7 @@ import numpy as np
 from absl import flags
 from sklearn import datasets
 
-from experiments.helpers import common, large
+from experiments.helpers import common, documents, large
 
 flags.DEFINE_string("data", None, "A folder with text.gz and film_tracks.npz.", **common.IN)
 flags.DEFINE_list("cases", None, "Only these cases.", **common.IN)
@@ -28,11 +28,11 @@ _ENOUGH = 1.0  # seconds of later calls
 def _cases(folder: str | None) -> dict[str, Callable[[], large.Case]]:
     rng = np.random.default_rng(0)
     cases: dict[str, Callable[[], large.Case]] = {
-        "logistic": lambda: large.sparse_fit(*large.documents(rng), "l2"),
-        "full_row": lambda: large.sparse_fit(*large.documents(rng, full=True), "l2"),
-        "logistic_l1": lambda: large.sparse_fit(*large.documents(rng), "l1"),
-        "hinge": lambda: large.sparse_fit(*large.documents(rng), "hinge"),
-        "lasso": lambda: large.sparse_fit(*large.documents(rng), "lasso"),
+        "logistic": lambda: large.sparse_fit(*documents.generate(rng), "l2"),
+        "full_row": lambda: large.sparse_fit(*documents.generate(rng, full_row=True), "l2"),
+        "logistic_l1": lambda: large.sparse_fit(*documents.generate(rng), "l1"),
+        "hinge": lambda: large.sparse_fit(*documents.generate(rng), "hinge"),
+        "lasso": lambda: large.sparse_fit(*documents.generate(rng), "lasso"),
         "softmax": large.softmax,
         "wide_quantile": lambda: large.wide_quantile(rng),
         "global_fit": lambda: large.global_fit(rng),

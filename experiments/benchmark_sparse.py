@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import scipy.sparse
 from jax import lax
 
 import smodjax as smod
@@ -104,7 +103,9 @@ def _epoch(work: str, a: Any, y: np.ndarray) -> list[dict[str, Any]]:
         )
         for name, method in _METHODS.items()
     }
-    peer = SGDClassifier("log_loss", alpha=_L2, fit_intercept=False, max_iter=1, tol=None, random_state=0)
+    peer = SGDClassifier(
+        "log_loss", alpha=_L2, fit_intercept=False, max_iter=1, tol=None, random_state=0
+    )
     loops["SGDClassifier"] = lambda: (peer.fit(a, y).coef_[0], True), np.nan
     rows = _race(work, loops, d, len(batches))
     for row, (run, _) in zip(rows, loops.values(), strict=True):
@@ -119,13 +120,15 @@ def main() -> None:
     size, rows = common.choose(200_000, 2000), []
     for name in common.choose(list(_SPELLINGS), ["x[i]"]):
         rows += _lookups(name, _SPELLINGS[name], size)
-    rng, (n, d) = np.random.default_rng(0), common.choose((documents.ROWS, documents.COLUMNS), (200, 500))
+    rng, (n, d) = (
+        np.random.default_rng(0),
+        common.choose((documents.ROWS, documents.COLUMNS), (200, 500)),
+    )
     a, y = documents.generate(rng, n, d)
     rows += _epoch("epoch", a, y)
     if not common.FLAGS.quick:
         rows += _lookups("x[i], ten times the parameters", _SPELLINGS["x[i]"], 10 * size)
-        full = scipy.sparse.csr_array(np.full((1, d), d**-0.5))
-        rows += _epoch("epoch, one row full", scipy.sparse.vstack([full, a[1:]], format="csr"), y)
+        rows += _epoch("epoch, one row full", *documents.generate(rng, n, d, full_row=True))
         rows += _epoch("epoch, ten times the rows", *documents.generate(rng, 10 * n, d))
         rows += _epoch("epoch, ten times the columns", *documents.generate(rng, n, 10 * d))
     common.show(rows)

@@ -28,6 +28,7 @@ CASES = (
     Case("outliers, constant step", 0.2, "constant", 1e-4),
     Case("outliers, geometric decay", 0.2, "geometric", 1e-4),
 )
+DRAWN = CASES[0], CASES[3]  # those in which the signal is recovered
 _STEPS_PER_DECADE = 2
 
 
@@ -71,13 +72,11 @@ def _rows(case: Case, results: smod.Results) -> list[common.Row]:
 
 def main() -> None:
     found = {case: _sweep(case) for case in CASES}
-    drawn = {case: r for case, r in found.items() if any(c.works.any() for c in r.curves.values())}
-    figure, axes = figures.panels(2 * len(drawn), columns=len(drawn))
-    for column, (case, results) in enumerate(drawn.items()):
-        sizes = results.settings["batch_sizes"]
-        for ax, m in zip(axes[column :: len(drawn)], (sizes[0], sizes[-1]), strict=True):
-            plots.draw_iterations(ax, results, m, in_epochs=True)
-            ax.set_title(f"{case.title}\nm = {m}")
+    figure, axes = figures.panels(len(DRAWN))
+    for ax, case in zip(axes, DRAWN, strict=True):
+        m = found[case].settings["batch_sizes"][-1]
+        plots.draw_iterations(ax, found[case], m, in_epochs=True, momentums=[0.0])
+        ax.set(title=f"{case.title}, m = {m}", ylabel="epochs to recovery")
     rows = [row for case, results in found.items() for row in _rows(case, results)]
     common.show(rows)
     common.save("recovery", rows, figure)

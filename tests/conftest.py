@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -48,6 +49,15 @@ def shared():
     if not (SHARED / "paper").is_dir():
         pytest.skip("needs the authors' data in ../shared, which cannot be distributed")
     return SHARED
+
+
+@pytest.fixture
+def clone(tmp_path):
+    """A copy of the checkout, with nothing that was installed or built in it."""
+    ignored = shutil.ignore_patterns(
+        ".git", *(ROOT / ".gitignore").read_text().replace("/", "").split()
+    )
+    return shutil.copytree(ROOT, tmp_path / "clone", ignore=ignored)
 
 
 @pytest.fixture

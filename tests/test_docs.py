@@ -1,7 +1,10 @@
 """The code of the README and the docs runs, and the package installs."""
 
+import os
 import re
 import shutil
+import subprocess
+import sys
 import types
 from pathlib import Path
 
@@ -15,7 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+    "page", [p for p in PAGES[1:] if "```python" in p.read_text()], ids=lambda p: p.name
 )
 @pytest.mark.thorough
 def test_examples_run(page, tmp_path, python):
@@ -24,10 +27,38 @@ def test_examples_run(page, tmp_path, python):
     python("-c", code, cwd=tmp_path)
 
 
+@pytest.mark.fresh
+def test_the_readme_runs_as_written_in_a_fresh_clone(clone):
+    """All but `make test`, which would start these tests again."""
+    blocks = re.findall(r"```(\w*)\n(.*?)```", PAGES[0].read_text(), re.DOTALL)
+    script, python = "", ""
+    for language, code in blocks:
+        assert language in ("sh", "python")
+        if language == "sh":
+            script += code.replace("make test", "make --dry-run test")
+        else:
+            python += code
+    assert "make sweep" in script and "assert " in python
+    (clone / "readme.py").write_text(python)
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith(("MAKE", "VENV", "FLAGS"))}
+    environment = inherited | {"PYTHONPATH": "", "XLA_FLAGS": "", "PYTHON": sys.executable}
+    command = ["bash", "-ec", script + "python readme.py"]
+    process = subprocess.run(command, cwd=clone, env=environment, capture_output=True, text=True)
+    assert process.returncode == 0, process.stdout + process.stderr
+    assert float(re.search(r"area +(\S+)", process.stdout)[1]) == pytest.approx(2.5, abs=0.1)
+    assert len(list(clone.glob("results/sweep-*/iterations.png"))) == 1
+    assert len((clone / "results/houses/predictions.csv").read_text().splitlines()) == 7
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+        for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            if anchor:
+                titles = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
+                names = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+                assert anchor in names, (page.name, path, anchor)
 
 
 def test_every_public_name_and_flag_is_documented():

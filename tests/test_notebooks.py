@@ -1,95 +1,104 @@
-"""Each notebook runs in an environment that holds only smodjax, its requirements and Jupyter.
-
-Packages get there as links from the tests' own environment, so nothing is downloaded. The `pip` of
-that environment is this file, which links more of them.
-"""
+"""The notebooks run where Colab starts them, and keep an accelerator's plugin in step with jax."""
 
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
-import sysconfig
-import tomllib
+import types
 import venv
 from importlib import metadata
 from pathlib import Path
 
-from packaging.requirements import Requirement
+import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
+NOTEBOOKS = sorted((ROOT / "colab").glob("*.ipynb"))
+COLAB = """
+    jax==0.7.2 jaxlib==0.7.2 flax==0.11.2 optax==0.2.6 chex==0.1.90 numpy==2.1.3 scipy==1.16.3
+    scikit-learn==1.6.1 matplotlib==3.10.0 pillow==11.3.0 psutil==5.9.5 ipykernel nbclient
+""".split()  # noqa: SIM905
 
 
-def link(requirements, site, sources):
-    """Installs packages, and those that they require, from the folders `sources`."""
-    waiting, seen = list(map(Requirement, requirements)), set()
-    while waiting:
-        wanted = waiting.pop()
-        if (key := (wanted.name.lower(), *sorted(wanted.extras))) in seen:
-            continue
-        seen.add(key)
-        package = next(iter(metadata.distributions(name=wanted.name, path=sources)))
-        listed = package.read_text("RECORD").splitlines()
-        for top in {re.split("[/,]", line)[0] for line in listed} - {"..", "__pycache__"}:
-            if not (site / top).exists():
-                (site / top).symlink_to(package.locate_file(top))
-        for needed in map(Requirement, package.requires or ()):
-            extras = ({"extra": extra} for extra in ("", *wanted.extras))
-            if needed.marker is None or any(map(needed.marker.evaluate, extras)):
-                waiting.append(needed)
-
-
-def run_afresh(name, folder):
-    """The text that a notebook prints, its number of pictures, and what it installed."""
-    venv.create(folder / "venv", symlinks=True)
-    (site,) = folder.glob("venv/lib/*/site-packages")
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    link([*project["dependencies"], "ipykernel", "nbclient", "packaging"], site, sys.path)
-    (site / "smodjax").symlink_to(ROOT / "smodjax")
-    shutil.copy(__file__, site / "pip.py")
-    shutil.copy(ROOT / "colab" / name, folder)
-    environment = os.environ | {"PYTHONPATH": "", "PACKAGES": os.pathsep.join(sys.path)}
-    command = [folder / "venv/bin/python", "-c", "from nbclient.cli import main; main()"]
-    process = subprocess.run(
-        [*command, "--inplace", name], cwd=folder, env=environment, capture_output=True, timeout=500
-    )
-    assert process.returncode == 0, process.stderr.decode()
-    cells = json.loads((folder / name).read_text())["cells"]
+def run_as_in_colab(name, clone):
+    """The text that a notebook prints and its number of pictures. It installs what it needs."""
+    venv.create(clone.parent / "colab", symlinks=True, with_pip=True)
+    python = clone.parent / "colab/bin/python"
+    environment = os.environ | {"PYTHONPATH": "", "XLA_FLAGS": "", "PIP_COMPILE": "0"}
+    for command in (
+        ["-m", "pip", "install", "--quiet", *COLAB],
+        ["-c", "from nbclient.cli import main; main()", "--inplace", name],
+    ):
+        process = subprocess.run(
+            [python, *command], cwd=clone / "colab", env=environment, capture_output=True, text=True
+        )
+        assert process.returncode == 0, process.stderr
+    cells = json.loads((clone / "colab" / name).read_text())["cells"]
     outputs = [output for cell in cells for output in cell.get("outputs", ())]
     texts = (output.get("text") or output["data"].get("text/plain", "") for output in outputs)
     pictures = sum("image/png" in output.get("data", ()) for output in outputs)
-    log = folder / "installed"
-    return "\n".join(map("".join, texts)), pictures, log.read_text().split() if log.exists() else []
+    return "".join(map("".join, texts)), pictures
 
 
-def test_first_fit(tmp_path):
-    text, pictures, installed = run_afresh("first_fit.ipynb", tmp_path)
+@pytest.mark.fresh
+def test_first_fit(clone):
+    text, pictures = run_as_in_colab("first_fit.ipynb", clone)
     assert "200 rows and 1 column (time), with the response signal" in text
     assert "converged {'decay': 0.4, 'frequency': 3.0, 'height': 2.0}" in text
-    assert float(re.search(r"50 of 50 converged; largest error (\S+)", text)[1]) < 1e-6
-    assert pictures == 3 and not installed
+    assert float(re.search(r"50 of 50 converged; largest error (\S+)\n", text)[1]) < 1e-6
+    assert pictures == 3
 
 
-def test_paper_sweep(tmp_path):
-    text, pictures, installed = run_afresh("paper_sweep.ipynb", tmp_path)
+@pytest.mark.fresh
+def test_paper_sweep(clone):
+    text, pictures = run_as_in_colab("paper_sweep.ipynb", clone)
     assert float(re.search(r"spl +32 +0 +\S+ +\d+ +(\S+)", text)[1]) > 16  # the speedup
-    assert pictures == 2 and not installed
+    assert pictures == 2
 
 
-def test_your_own_problem(tmp_path):
-    text, pictures, installed = run_afresh("your_own_problem.ipynb", tmp_path)
-    assert float(re.search(r"spl +8 .* (\S+)\n", text)[1]) < 0.01  # the test error
-    accuracies = [float(value) for value in re.findall(r"^0\.\d+$", text, re.MULTILINE)]
-    assert len(accuracies) == 3 and min(accuracies) > 0.9
-    assert pictures == 2 and installed == ["flax", "scikit-learn"]
+@pytest.mark.fresh
+def test_your_own_problem(clone):
+    text, pictures = run_as_in_colab("your_own_problem.ipynb", clone)
+    distances = {name: float(x) for name, x in re.findall(r"(?m)^(\w+) +64 .* (\S+)$", text)}
+    assert distances.pop("spl") < 1e-10 and min(distances.values()) > 1e-2 and pictures == 2
+    found = {name: float(x) for name, x in re.findall(r"(?m)^(.*): test accuracy (\S+)$", text)}
+    assert found.pop("Adam at rate 1") < 0.5 and found.pop("Adam at rate 100") < 0.5
+    assert len(found) == 5 and min(found.values()) > 0.9
 
 
-if __name__ == "__main__":
-    names = [argument for argument in sys.argv[2:] if not argument.startswith("-")]
-    link(names, Path(sysconfig.get_path("purelib")), os.environ["PACKAGES"].split(os.pathsep))
-    Path("installed").write_text(" ".join(names))
-else:
-    import pytest  # which the notebooks' environment lacks
+def install(notebook, monkeypatch, before, after):
+    """The arguments that a notebook gives pip, which turns the versions `before` into `after`."""
+    installed, asked = dict(before), []
 
-    pytestmark = pytest.mark.slow
+    def pip(command, **_):
+        asked.extend(command)
+        installed.update(after)
+        return types.SimpleNamespace(returncode=0)
+
+    def distributions():
+        return [types.SimpleNamespace(name=name, version=v) for name, v in installed.items()]
+
+    monkeypatch.setattr(subprocess, "run", pip)
+    monkeypatch.setattr(metadata, "distributions", distributions)
+    cell = "".join(json.loads(notebook.read_text())["cells"][1]["source"])
+    exec(cell.replace('SOURCE = ""', 'SOURCE = "a/clone"'), {})
+    return asked
+
+
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    ("plugin", "extra"),
+    [("jax-cuda12-plugin", "cuda12"), ("jax_cuda13_plugin", "cuda13"), ("libtpu", "tpu")],
+)
+def test_a_plugin_is_installed_through_the_extra_that_pins_it(notebook, plugin, extra, monkeypatch):
+    assert extra in metadata.metadata("jax").get_all("Provides-Extra")
+    asked = install(notebook, monkeypatch, {"jax": "0.7.2", plugin: "1"}, {})
+    assert "a/clone" in asked and [x for x in asked if x.startswith("jax")] == [f"jax[{extra}]"]
+
+
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_restart_is_asked_for_only_if_a_loaded_package_changed(notebook, monkeypatch):
+    with pytest.raises(RuntimeError, match=r"Restart the session.*upgraded jax\."):
+        install(notebook, monkeypatch, {"jax": "0.7.2"}, {"jax": "0.12.1"})
+    monkeypatch.delitem(sys.modules, "jax")
+    assert install(notebook, monkeypatch, {"jax": "0.7.2"}, {"jax": "0.12.1"})

@@ -36,19 +36,6 @@ class Case(NamedTuple):
         return float(self.objective(x, self.data) + penalty)
 
 
-def documents(rng: Random, n: int = 20_242, d: int = 47_236, full: bool = False) -> tuple[Any, Any]:
-    """Labelled rows like rcv1's: frequencies and lengths have long tails. One may be `full`."""
-    frequency = np.arange(1, d + 1) ** -0.9
-    lengths = np.clip(rng.lognormal(4.1, 0.7, n).astype(int), 3, 1200)
-    rows = np.repeat(np.arange(n), lengths)
-    columns = rng.choice(d, len(rows), p=frequency / frequency.sum())
-    a = sparse.csr_array((rng.random(len(rows)), (rows, columns)), shape=(n, d))
-    if full:
-        a = sparse.vstack([a[:-1], sparse.csr_array(np.ones((1, d)))])
-    a = sparse.csr_array(a / np.sqrt((a * a).sum(axis=1))[:, None])
-    return a, np.sign(4 * a @ rng.normal(size=d) + rng.normal(size=n))
-
-
 def sparse_fit(a: Any, y: np.ndarray, kind: str, weight: float = 1e-4) -> Case:
     """Logistic regression with `l2` or `l1`, a `hinge` classifier, or a `lasso`."""
     a = sparse.csr_array((a.data, a.indices.astype("i4"), a.indptr.astype("i4")), shape=a.shape)

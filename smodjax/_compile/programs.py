@@ -36,8 +36,11 @@ def compiled(function: Callable[..., Tree], *arguments: Tree) -> Callable[..., T
 def ahead_of_time(function: Traced, arguments: Tree, options: Options) -> Callable[..., Tree]:
     """`function`, compiled now for arguments that are shaped and placed like these."""
     given = function, *arguments
-    ready = _jitted_for(evaluate, given, options).lower(*jax.tree.leaves(given)).compile()
-    return lambda *arguments: ready(*jax.tree.leaves((function, arguments)))
+    places = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(given))
+    slot = _slot(_Key((_signature(given), places, settings.current()), options))
+    if not slot:
+        slot.append(_jitted_for(evaluate, given, options).lower(*jax.tree.leaves(given)).compile())
+    return lambda *arguments: slot[0](*jax.tree.leaves((function, arguments)))
 
 
 def evaluate(function: Traced, *arguments: Tree) -> Tree:
@@ -133,7 +136,7 @@ class _Key:
 
 
 @functools.lru_cache(maxsize=_KEPT)
-def _slot(key: _Key) -> list[Traced]:
+def _slot(key: _Key) -> list[Any]:
     return []
 
 

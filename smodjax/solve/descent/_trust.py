@@ -110,7 +110,7 @@ def decide(rules: Array, metric: Metric, watch: Watch, step: Outcome, lends: Arr
 
 
 def _collapsed(step: Outcome) -> Array:
-    """For each parameter, whether its column has collapsed or blown up, and its own move is to blame."""
+    """For each parameter, whether its own move has made its column collapse or blow up."""
     before, after, move = step.point.norms, step.trial.norms, step.trial.x - step.point.x
     felt = jnp.abs((after - before) * move) > 0.1 * step.change
     leapt = (jnp.abs(move) > 2 * jnp.abs(step.point.x)) & (step.point.x != 0)
