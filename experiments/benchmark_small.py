@@ -23,7 +23,8 @@ from smodjax.sweeps import cores
 
 flags.DEFINE_string("nist", None, "A folder with NIST's .dat files.", **common.IN)
 flags.DEFINE_list("off", [rule.name for rule in Rule], "The rules to try without.", **common.IN)
-flags.DEFINE_integer("draws", 5, "How often outliers and tasks are drawn.", 1, **common.IN)
+flags.DEFINE_list("sets", None, "Only the sets with these names.", **common.IN)
+flags.DEFINE_integer("draws", 1, "How often outliers and tasks are drawn.", 1, **common.IN)
 
 _SAME = 1e-6  # objectives that differ by less than this share are the same minimum
 _TASKS = fits.exponentials, fits.peaks, fits.phase_retrieval, fits.blind_deconvolution
@@ -88,15 +89,18 @@ def _score(off: list[str], job: tuple[str, Callable[[Fits], Scores]]) -> list[co
 def _jobs() -> Iterator[tuple[str, Callable[[Fits], Scores]]]:
     folder, draws, partial = common.FLAGS.nist, common.FLAGS.draws, functools.partial
     yield from (("MGH", partial(_zero_residual, name)) for name in mgh.PROBLEMS)
+    yield from (("CUTEst", partial(_cutest, name)) for name in cutest.BEST if cutest.is_installed())
     for name in nist.MODELS if folder else ():
         yield "NIST", partial(_clean, name, folder)
-        yield "NIST with outliers", partial(_with_outliers, name, folder, draws)
-    yield from (("CUTEst", partial(_cutest, name)) for name in cutest.BEST if cutest.is_installed())
+        yield "outliers", partial(_with_outliers, name, folder, draws)
     yield from (("accuracy", partial(_accuracy, make, draws)) for make in _TASKS)
 
 
 def main() -> None:
-    off, jobs, rows = common.FLAGS.off, list(_jobs()), []
+    off, sets, rows = common.FLAGS.off, common.FLAGS.sets, []
+    jobs = [job for job in _jobs() if sets is None or job[0] in sets]
+    if not jobs:
+        raise ValueError("The sets are MGH, CUTEst, NIST, outliers and accuracy. None is left.")
     if unknown := set(off) - set(Rule.__members__):
         raise ValueError(f"Unknown rules {sorted(unknown)}. There are {list(Rule.__members__)}.")
     with multiprocessing.get_context("spawn").Pool(common.choose(cores(), 1)) as pool:

@@ -29,6 +29,7 @@ def rank_weights(b: np.ndarray) -> np.ndarray:
 
 def length(predicted: np.ndarray, b: np.ndarray) -> float:
     """The factor on a direction that matches the median of its measurements to that of b."""
-    if not (b > 0).any() or not np.median(predicted) > 0:
+    seen = predicted[predicted > 1e-20 * predicted.max()]  # most sparse rows may miss the direction
+    if not ((b > 0).any() and seen.size):
         return 0.0
-    return float(np.sqrt(np.median(b[b > 0]) / np.median(predicted)))
+    return float(np.sqrt(np.median(b[b > 0]) / np.median(seen)))

@@ -63,7 +63,8 @@ def _compute(
             return _loops.transposed_product(tiles, rows, x, matrix.shape, power).reshape(shape)
         return _loops.product(tiles, rows, x, power).reshape(shape)
 
-    return placement.automatic(run, None, x, rows, Tiles(*arrays))
+    # The tiles are constants of the program, on which XLA would else compute while it compiles.
+    return placement.automatic(run, None, x, rows, Tiles(*jax.lax.optimization_barrier(arrays)))
 
 
 def _abstract(x: Any, rows: Any, *_: Any, power: Any, **options: Any) -> Any:

@@ -135,7 +135,9 @@ def _undamped(task: Task, now: Descent) -> Metric:
 
 
 def _metric(task: Task, now: Descent) -> Metric:
-    return trees.select(now.test.checking, _undamped(task, now), now.metric)
+    least = _undamped(task, now)
+    damped = now.metric._replace(damping=jnp.maximum(now.metric.damping, least.damping))
+    return trees.select(now.test.checking, least, damped)
 
 
 @_hints.fused

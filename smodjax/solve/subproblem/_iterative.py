@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smodjax._compile import linalg
-from smodjax._support.trees import matmul
+from smodjax._support.trees import matmul, select
 from smodjax.losses import Loss
 from smodjax.solve import _jacobian
 from smodjax.solve._point import ROUNDING, Point
@@ -29,7 +29,9 @@ _PRODUCTS, _ALL_PRODUCTS = 5000, 100_000  # the most pairs of a subproblem, and 
 _OVERHEAD = 100  # what a step counts as, besides those
 _FORCING = 0.1  # conjugate gradients end when they gain less than this share: Nash and Sofer's test
 _CENTRED = 0.3  # a round ends when Newton's decrement is this share of the drift of the duals
-_STIFFENING, _EASY = 3.0, 5  # the factor on the stiffness, after a round of so few steps
+# The stiffness grows by a factor after a round of few steps that left this share of the drift.
+_STIFFENING, _EASY, _SLOW = 3.0, 5, 0.05
+_FINEST = 1e-4  # the least gap asked of a step that is not the last, as a share of its gain
 _SHIFT = 1e-2  # the first that is added to Newton's matrix, since envelopes have flat directions
 
 
@@ -50,6 +52,15 @@ class _State(NamedTuple):
     patience: Array
     steps: Array
     products: Array
+
+
+class _Rounds(NamedTuple):
+    """The `step` so far, and the `duals` of the next round."""
+
+    state: _State
+    step: Step
+    duals: Duals
+    number: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,8 +132,9 @@ class _Lagrangian:
         slopes, (pulls, nearest) = self.slopes(now.change), self.envelope(now.move)
         gradient = self.jacobian.pull_back(slopes) + self.pull(now.move) + self.convexity * apart
         typical = linalg.norm(jnp.ravel(slopes)) / self.task.rows**0.5
-        if self.has_kinks and not self.task.piecewise:
-            typical *= self.duals.stiffness
+        if self.has_kinks:  # an envelope magnifies the rounding of what it is given
+            typical *= 1 if self.task.piecewise else self.duals.stiffness
+            typical += linalg.norm(jnp.ravel(now.change)) / self.task.rows**0.5 / self.loss_step
         terms = typical * self.point.norms + jnp.where(pulls == 0, 0, jnp.abs(nearest) / self.steps)
         excess = jnp.maximum(jnp.abs(gradient) - ROUNDING * self.task.eps * terms, 0)
         return jnp.sum(excess**2 / self.convexity) / 2
@@ -132,17 +144,19 @@ def minimize(task: Task, point: Point, request: Request) -> Step:
     jacobian = _jacobian.products(task, point.x, point.matrix)
     lagrangian = functools.partial(_Lagrangian, task, point, request, jacobian, split(task))
 
-    def one_round(carry: tuple[_State, Step, Array]) -> tuple[_State, Step, Array]:
-        now, step, rounds = carry
-        augmented = lagrangian(step.duals)
+    def one_round(carry: _Rounds) -> _Rounds:
+        augmented, now = lagrangian(carry.duals), carry.state
+        change = jacobian.apply(now.move)  # a sum of many steps has gathered rounding
         now = lax.while_loop(
-            _off_centre, functools.partial(_newton_step, augmented), now._replace(steps=0 * rounds)
+            _off_centre,
+            functools.partial(_newton_step, augmented),
+            now._replace(change=change, steps=0 * now.steps),
         )
-        return now, _assessed(augmented, now), rounds + 1
+        return _Rounds(now, *_assessed(augmented, now, carry.state.drift), carry.number + 1)
 
-    def unfinished(carry: tuple[_State, Step, Array]) -> Array:
-        now, step, rounds = carry
-        return ~step.solved & (rounds < _ROUNDS) & (now.products < _PRODUCTS) & (now.decrement >= 0)
+    def unfinished(carry: _Rounds) -> Array:
+        within = (carry.number < _ROUNDS) & (carry.state.products < _PRODUCTS)
+        return ~carry.step.solved & within & (carry.state.decrement >= 0)
 
     zero, count, table = jnp.zeros_like(point.value), jnp.int32(0), jnp.zeros_like(point.residuals)
     move, patience = jnp.zeros_like(point.x), request.duals.patience
@@ -151,7 +165,7 @@ def minimize(task: Task, point: Point, request: Request) -> Step:
     stiffness = jnp.maximum(request.duals.stiffness * task.affine / _STIFFENING, 1)
     duals = request.duals._replace(stiffness=stiffness)
     nothing = Step(point.x, table, zero, zero + jnp.inf, duals, jnp.zeros((), bool), zero)
-    return lax.while_loop(unfinished, one_round, (start, nothing, count))[1]
+    return lax.while_loop(unfinished, one_round, _Rounds(start, nothing, duals, count)).step
 
 
 def _off_centre(now: _State) -> Array:
@@ -211,8 +225,8 @@ def _newton_step(augmented: _Lagrangian, now: _State) -> _State:
     )
 
 
-def _assessed(augmented: _Lagrangian, now: _State) -> Step:
-    """The feasible point next to the Lagrangian's minimum, its duality gap and the next duals."""
+def _assessed(augmented: _Lagrangian, now: _State, last_drift: Array) -> tuple[Step, Duals]:
+    """The feasible point next to the Lagrangian's minimum with its gap, and the next duals."""
     task, point, request, loss = augmented.task, augmented.point, augmented.request, augmented.loss
     slopes, (pulls, x) = augmented.slopes(now.change), augmented.envelope(now.move)
     move, apart = x - point.x, x - (point.x + now.move)
@@ -231,9 +245,13 @@ def _assessed(augmented: _Lagrangian, now: _State) -> Step:
 
     # A step that clearly gains needs no proof, so an estimate of the gap will do.
     gain, estimate = promised - request.metric.cost(move), fenchel + now.drift
-    rough = (gain > 2 * request.absolute) & (estimate < request.relative * gain)
-    stiffens = (now.steps <= _EASY) & (estimate > request.absolute / 4)
+    relative = request.relative if task.affine else jnp.maximum(request.relative, _FINEST)
+    rough = (gain > 2 * request.absolute) & (estimate < relative * gain)
+    stiffens = (now.steps <= _EASY) & (now.drift > _SLOW * last_drift)
     stiffness = jnp.where(stiffens, _STIFFENING, 1) * augmented.duals.stiffness
     duals = Duals(slopes, pulls, jnp.minimum(stiffness, task.eps**-0.4), now.patience)
     work = (now.products + _OVERHEAD).astype(task.dtype) / _ALL_PRODUCTS
-    return Step(x, change, promised, gap, duals, rough | (gap <= request.absolute), work)
+    step = Step(x, change, promised, gap, duals, rough | (gap <= request.absolute), work)
+    # Once the duals are good enough they stay, so that Newton's steps can remove the imbalance.
+    good = fenchel <= request.absolute / 2
+    return step, select(good, augmented.duals._replace(patience=now.patience), duals)
