@@ -84,16 +84,21 @@ class _Lagrangian:
 
     @property
     def loss_step(self) -> Array:
-        return 1 / (self.duals.stiffness * self.point.sizes.weight)
+        return 1 / self.duals.stiffness
+
+    @property
+    def stiffness(self) -> Array:
+        """That of the envelopes, over the loss's typical curvature."""
+        return self.duals.stiffness / self.point.sizes.weight
 
     @property
     def curvatures(self) -> Array:
-        """The loss's typical curvature along each parameter."""
-        return self.point.sizes.weight * self.point.scales**2
+        """That of the loss's envelope along each parameter."""
+        return self.duals.stiffness * self.point.scales**2
 
     @property
     def steps(self) -> Array:
-        return self.penalty.steps(self.duals.stiffness * self.curvatures)
+        return self.penalty.steps(self.curvatures)
 
     @property
     def convexity(self) -> Array:
@@ -133,7 +138,7 @@ class _Lagrangian:
         gradient = self.jacobian.pull_back(slopes) + self.pull(now.move) + self.convexity * apart
         typical = linalg.norm(jnp.ravel(slopes)) / self.task.rows**0.5
         if self.has_kinks:  # an envelope magnifies the rounding of what it is given
-            typical *= 1 if self.task.piecewise else self.duals.stiffness
+            typical *= 1 if self.task.piecewise else jnp.maximum(self.stiffness, 1)
             typical += linalg.norm(jnp.ravel(now.change)) / self.task.rows**0.5 / self.loss_step
         terms = typical * self.point.norms + jnp.where(pulls == 0, 0, jnp.abs(nearest) / self.steps)
         excess = jnp.maximum(jnp.abs(gradient) - ROUNDING * self.task.eps * terms, 0)
@@ -161,11 +166,19 @@ def minimize(task: Task, point: Point, request: Request) -> Step:
     zero, count, table = jnp.zeros_like(point.value), jnp.int32(0), jnp.zeros_like(point.residuals)
     move, patience = jnp.zeros_like(point.x), request.duals.patience
     start = _State(move, table, point.sizes.scale, zero, zero + _SHIFT, patience, count, count)
-    # An affine inner keeps its subproblem, and any other has a new one with other kinks.
-    stiffness = jnp.maximum(request.duals.stiffness * task.affine / _STIFFENING, 1)
-    duals = request.duals._replace(stiffness=stiffness)
+    duals = request.duals._replace(stiffness=_first_stiffness(task, point, request.duals))
     nothing = Step(point.x, table, zero, zero + jnp.inf, duals, jnp.zeros((), bool), zero)
     return lax.while_loop(unfinished, one_round, _Rounds(start, nothing, duals, count)).step
+
+
+def _first_stiffness(task: Task, point: Point, duals: Duals) -> Array:
+    """An affine inner keeps its subproblem. Any other has a new one, which starts softly.
+
+    As the residuals of an exact fit vanish it stays as soft, so that they lie inside the envelope's
+    parabola and Newton's method meets no kink.
+    """
+    last, typical = duals.stiffness / _STIFFENING, point.sizes.weight
+    return jnp.where(last > 0, last if task.affine else jnp.minimum(last, typical), typical)
 
 
 def _off_centre(now: _State) -> Array:
@@ -182,7 +195,8 @@ def _newton_step(augmented: _Lagrangian, now: _State) -> _State:
 
     held = augmented.penalty.held(point.x + now.move, duals.regularizer, augmented.steps)
     kinked = augmented.has_kinks | jnp.any(held)
-    shift = kinked * now.shift * augmented.curvatures / duals.stiffness
+    excess = jnp.maximum(augmented.stiffness, 1)
+    shift = kinked * now.shift * augmented.curvatures / excess**2
     diagonal = augmented.convexity + shift + held / augmented.steps
     precondition = _newton.preconditioner(
         task, point, jacobian, bend, diagonal, request.curvature, now.patience
@@ -218,7 +232,7 @@ def _newton_step(augmented: _Lagrangian, now: _State) -> _State:
         change=change,
         decrement=found.gain,
         drift=augmented.drift(move, change),
-        shift=jnp.clip(factor * now.shift, task.eps**0.5, duals.stiffness),
+        shift=jnp.clip(factor * now.shift, task.eps**0.5, excess),
         patience=patience,
         steps=now.steps + 1,
         products=now.products + found.count + 2,
@@ -240,6 +254,7 @@ def _assessed(augmented: _Lagrangian, now: _State, last_drift: Array) -> tuple[S
     if augmented.has_kinks:
         off += augmented.loss_step * (slopes - augmented.duals.loss)
         nearest = loss.envelope(augmented.duals.loss, augmented.loss_step).nearest(nearest)
+    off -= jnp.clip(off, -point.noise, point.noise)  # no residual is known better
     fenchel = jnp.maximum(loss.increase(nearest, off) - jnp.vdot(slopes, off), 0)
     gap = jnp.nan_to_num(fenchel + augmented.imbalance(now, apart), nan=jnp.inf, posinf=jnp.inf)
 
@@ -249,7 +264,8 @@ def _assessed(augmented: _Lagrangian, now: _State, last_drift: Array) -> tuple[S
     rough = (gain > 2 * request.absolute) & (estimate < relative * gain)
     stiffens = (now.steps <= _EASY) & (now.drift > _SLOW * last_drift)
     stiffness = jnp.where(stiffens, _STIFFENING, 1) * augmented.duals.stiffness
-    duals = Duals(slopes, pulls, jnp.minimum(stiffness, task.eps**-0.4), now.patience)
+    stiffness = jnp.minimum(stiffness, task.eps**-0.4 * point.sizes.weight)
+    duals = Duals(slopes, pulls, stiffness, now.patience)
     work = (now.products + _OVERHEAD).astype(task.dtype) / _ALL_PRODUCTS
     step = Step(x, change, promised, gap, duals, rough | (gap <= request.absolute), work)
     # Once the duals are good enough they stay, so that Newton's steps can remove the imbalance.
