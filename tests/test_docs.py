@@ -86,6 +86,7 @@ print({"matplotlib", "jaxopt", "absl.app", "sklearn"} & set(sys.modules))
     assert python("-c", code).stdout.split() == ["True", "{}", "set()"]
 
 
+@pytest.mark.thorough
 def test_wheel_works_outside_the_checkout(tmp_path, python):
     shutil.copytree(ROOT / "smodjax", tmp_path / "source" / "smodjax")
     for name in ("pyproject.toml", "README.md", "LICENSE"):

@@ -79,6 +79,7 @@ def test_bad_linked_inners(arguments, message):
         step(smod.prox_point(objective, 1.0), np.ones(3), np.ones((1, 3)))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("outer", "regularizer"),
     [

@@ -45,6 +45,7 @@ def close(a, b, tolerance=1e-9):
     chex.assert_trees_all_close(a, b, rtol=0, atol=tolerance)
 
 
+@pytest.mark.thorough
 @every_optimizer
 @pytest.mark.parametrize(("dtype", "momentum"), [(np.float32, 0.5), (np.float64, "nesterov")])
 def test_descends_under_jit_vmap_and_scan(factory, dtype, momentum, strict):
@@ -102,6 +103,7 @@ def test_constraints_hold_exactly_at_every_iterate(factory, momentum):
     assert -0.3 <= iterates.min() < -0.25 and 0.65 < iterates.max() <= 0.7
 
 
+@pytest.mark.thorough
 @every_optimizer
 def test_l1_gives_exact_zeros_and_spares_what_it_is_told_to(factory):
     regularizer = smod.regularizers.l1({"w": 4.0, "c": 0.0})

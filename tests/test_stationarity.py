@@ -21,6 +21,7 @@ def test_convex_envelope_against_clarabel(n, regularizer):
     assert envelope.gradient_norm == pytest.approx(0.5 * np.linalg.norm(x - point), rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_gradient_norm_is_that_of_the_value_and_vanishes_at_the_truth():
     problem = smod.problems.phase_retrieval.generate(40, 3, 1, 0.1)
     x, shifts = problem.random_params(0), 1e-4 * np.eye(3)

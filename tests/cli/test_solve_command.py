@@ -77,6 +77,7 @@ def of(model, frame):
     return np.append(model.coef_, model.intercept_)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("l1", [0, 0.02])
 def test_quantile_against_highs(command, capsys, l1):
     frame = datasets.load_diabetes(as_frame=True, scaled=False).frame.iloc[:, ::-1]
@@ -91,6 +92,7 @@ def test_quantile_against_highs(command, capsys, l1):
     assert json.loads(Path("out/solution.json").read_text())["flags"]["l1"] == l1
 
 
+@pytest.mark.thorough
 def test_huber_against_scikit_learn(command):
     # scikit-learn fits a scale s too. At that s it is Huber's loss with delta = epsilon s.
     frame = standardized(datasets.load_diabetes)
@@ -101,6 +103,7 @@ def test_huber_against_scikit_learn(command):
     np.testing.assert_allclose(found, expected, atol=0.01)
 
 
+@pytest.mark.thorough
 def test_lasso_against_scikit_learn(command):
     frame = standardized(datasets.load_diabetes)
     expected = of(linear_model.ElasticNet(alpha=2.5, l1_ratio=0.8, tol=1e-12), frame)
@@ -109,6 +112,7 @@ def test_lasso_against_scikit_learn(command):
     assert ((found == 0) == (expected == 0)).all() and (found == 0).any()
 
 
+@pytest.mark.thorough
 def test_hinge_against_libsvm(command):
     frame = standardized(datasets.load_breast_cancer)
     expected = of(svm.SVC(kernel="linear", C=1 / (0.05 * len(frame)), tol=1e-10), frame)
@@ -117,6 +121,7 @@ def test_hinge_against_libsvm(command):
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_logistic_against_scikit_learn(command, capsys):
     frame = datasets.load_breast_cancer(as_frame=True).frame
     model = linear_model.LogisticRegression(C=100 / len(frame), solver="newton-cholesky", tol=1e-12)
@@ -155,6 +160,7 @@ def test_separable_classes_get_a_warning(command, capsys):
     assert "warning: A plane separates" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 def test_complex_phase_retrieval(command):
     rng = np.random.default_rng(0)
     a, x = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((200, 8), (8,)))

@@ -3,6 +3,7 @@
 import pytest
 
 
+@pytest.mark.slow
 def test_the_timed_solvers_all_solve_their_programs(quick):
     rows = {row["solver"]: row for row in quick("benchmark_qp")}
     assert set(rows) == {"default", "daqp", "osqp"}
@@ -12,6 +13,7 @@ def test_the_timed_solvers_all_solve_their_programs(quick):
         assert row["times_default"] == pytest.approx(ratio, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_step_is_set_against_gradients_and_adam(quick):
     rows = {row["work"]: row for row in quick("benchmark_step")}
     for column, unit in (("times_gradients", "per-sample gradients"), ("times_adam", "optax.adam")):

@@ -3,6 +3,7 @@
 import pytest
 
 
+@pytest.mark.slow
 def test_scaling_is_relative_to_its_base(quick):
     (base,) = quick("benchmark_scaling")
     assert base["times_base"] == 1 and 0 < base["peak_GB"] < 2

@@ -50,6 +50,7 @@ def test_spectral_start_withstands_huge_outliers(module):
     assert problem.distance_to_truth(module.spectral_start(problem)) < 0.6
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("m", [1, 3])
 def test_diffraction_step_equals_the_one_with_the_matrix_formed(m):
     problem = coded_diffraction.generate(np.random.default_rng(0).normal(size=(4, 3)), patterns=m)
@@ -63,6 +64,7 @@ def test_diffraction_step_equals_the_one_with_the_matrix_formed(m):
     np.testing.assert_allclose(ours.point, theirs.point, atol=1e-7)
 
 
+@pytest.mark.thorough
 def test_complex_image_is_recovered_from_corrupted_patterns():
     photograph = images.bundled_photograph(32)
     problem = coded_diffraction.generate(photograph + 1j * photograph.T)

@@ -16,11 +16,13 @@ def error(fit, **options):
     return fit.error(solution.params), solution.status
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("scale", [1e-3, 1.0, 1e3])
 def test_phase_retrieval_at_any_scale(scale):
     assert sum(error(fits.phase_retrieval(seed, scale))[0] < 1e-13 for seed in range(20)) == 20
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("q", [0.5, 0.9])
 @pytest.mark.parametrize("n", ["diabetes", pytest.param(20, marks=pytest.mark.slow), 20_000])
 def test_quantile_regression_against_highs(n, q):
@@ -48,6 +50,7 @@ def test_lasso_against_scikit_learn():
     assert solution.status == "converged" and 0 < np.sum(expected == 0) < 20
 
 
+@pytest.mark.thorough
 def test_overrides_and_their_statuses():
     fit = fits.phase_retrieval(0)
     found, status = error(fit, polish=False)
@@ -64,6 +67,7 @@ def test_overrides_and_their_statuses():
     np.testing.assert_allclose(history.learning_rate[1:], [0.01, 0.01, 0.005, 0.0025])
 
 
+@pytest.mark.thorough
 def test_a_step_onto_a_plateau_is_taken_back():
     objective = smod.Composite(smod.losses.absolute(), lambda x, b: jnp.exp(-x) - b)
     options = {"method": smod.subgradient, "learning_rate": 100.0, "polish": False}
@@ -77,6 +81,7 @@ def test_a_start_without_gradient_is_named():
     assert status == "zero_gradient" and "Start elsewhere" in status.message
 
 
+@pytest.mark.thorough
 def test_non_finite_numbers_are_named():
     objective = smod.Composite(smod.losses.absolute(), lambda x, s: jnp.sqrt(x) - s["b"])
     with pytest.raises(ValueError, match=r"data\['b'\] holds NaN.*index \[1\]"):

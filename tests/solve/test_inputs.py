@@ -73,6 +73,7 @@ def test_numbers_beyond_the_precision_are_refused(values):
         smod.solve(objective, np.array(values), 0.0)
 
 
+@pytest.mark.thorough
 def test_random_keys_in_the_data():
     def inner(x, s):
         return x - s[0] - jax.random.normal(s[1])
@@ -82,6 +83,7 @@ def test_random_keys_in_the_data():
     np.testing.assert_allclose(fit.params, 2 + jax.vmap(jax.random.normal)(keys).mean(), atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_changed_variable_is_never_stale():
     weights, y = np.ones(2), np.arange(4.0)
 
@@ -99,6 +101,7 @@ def test_a_changed_variable_is_never_stale():
     assert smod.solve(objective, y, 0.0).params == pytest.approx(-0.25)
 
 
+@pytest.mark.thorough
 def test_a_gradient_that_is_nan_names_its_sample(decay):
     objective = smod.Composite(smod.losses.squared(), lambda x, s: jnp.sqrt(x * s[0]) - s[1])
     with pytest.raises(ValueError, match=r"gradient of inner.*1 of 60 samples, first at sample 59"):

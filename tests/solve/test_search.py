@@ -100,6 +100,7 @@ def test_coded_diffraction_keeps_its_spectral_start():
         assert problem.distance_to_truth(fit.params) < 1e-6
 
 
+@pytest.mark.thorough
 def test_a_long_fit_shows_progress_and_stops_at_ctrl_c(monkeypatch, capsys):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     task, updates = fits.phase_retrieval(0), threading.Event()

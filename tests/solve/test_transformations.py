@@ -17,6 +17,7 @@ def differences(function, x, step=1e-6):
     return np.stack(columns, axis=-1)
 
 
+@pytest.mark.thorough
 def test_many_fits_at_once_of_which_one_fails(decay):
     ys = decay.y + 0.05 * np.random.default_rng(1).standard_t(2, (6, 60))
     ys[2, 7] = np.nan
@@ -92,6 +93,7 @@ def test_a_compiled_gradient_of_many_fits(plane):
     np.testing.assert_allclose(found, jax.vmap(jax.grad(exact))(weights), rtol=1e-7)
 
 
+@pytest.mark.thorough
 def test_a_fit_that_is_not_stationary_has_a_derivative_of_nan():
     separable = smod.Composite(smod.losses.logistic(), lambda x, margin: -margin * x)
 

@@ -43,6 +43,7 @@ def test_default_solver(loss, m, d):
         assert ours - theirs <= found.duality_gap + 1e-12 * max(1, theirs), case
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("loss", ["absolute", "hinge", "huber"])
 def test_float32(loss):
     for case, found, ours, theirs, start in outcomes(loss, 32, 6, dtype=np.float32):

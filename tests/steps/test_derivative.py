@@ -85,6 +85,7 @@ def cases(m, d):
     return [inputs(m, d, seed) | {"rate": rate} for seed, rate in enumerate((0.05, 0.8, 3.0))]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("factory", "loss", "regularizer", "m", "d"),
     [

@@ -11,6 +11,7 @@ from experiments import exact_fit
 slow = pytest.mark.slow
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "case",
     [

@@ -41,6 +41,7 @@ def test_sparse_data_gives_the_runs_of_dense_data(method, vectorize):
     assert_same(sweep(sparse, method, vectorize=vectorize), sweep(dense, method))
 
 
+@pytest.mark.thorough
 def test_a_folder_knows_its_sparse_matrix_also_from_the_dense_one(tmp_path):
     begun = sweep(regression.hinge(A.toarray(), LABELS), "sgd", out=tmp_path)
     config = json.loads((tmp_path / "config.json").read_text())
@@ -51,6 +52,7 @@ def test_a_folder_knows_its_sparse_matrix_also_from_the_dense_one(tmp_path):
         sweep(regression.hinge(2 * A, LABELS), "sgd", out=tmp_path)
 
 
+@pytest.mark.thorough
 def test_lookups_are_not_refused_for_the_memory_of_a_dense_jacobian(monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 10**7)
     objective = smod.Composite(smod.losses.absolute(), lambda x, i: x[i] ** 2 - 1)

@@ -83,6 +83,7 @@ def test_runs_equal_a_plain_loop(monkeypatch, method, m, momentum, sampling, che
         assert run.distance == pytest.approx(PROBLEM.distance_to_truth(x))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("module", "m"), [(phase_retrieval, 4), (blind_deconvolution, 1), (blind_deconvolution, 4)]
 )
@@ -135,6 +136,7 @@ def test_a_users_mesh_changes_nothing():
     assert_same(found, sweep(methods=["sgd"]))
 
 
+@pytest.mark.thorough
 def test_users_race_their_own_optimizers():
     methods = {
         "mine": optax.sgd,
@@ -152,6 +154,7 @@ def test_users_race_their_own_optimizers():
         sweep(methods=[optax.adam], momentums=[0.5])
 
 
+@pytest.mark.thorough
 def test_osqp_and_float32_agree_with_the_default():
     expected = [run.iterations for run in sweep().runs]
     for options in ({"solver": smod.solvers.box_osqp()}, {"dtype": "float32"}):
@@ -196,6 +199,7 @@ def test_lowers_for_accelerators(monkeypatch, method, general):
     assert "stablehlo.while" in text and "callback" not in text and "xla_cpu" not in text
 
 
+@pytest.mark.thorough
 def test_agrees_with_the_published_results(shared, tmp_path, python):
     problem = phase_retrieval.load(shared / "paper" / "instances" / "phase_p3.npz")
     smod.sweep(problem, batch_sizes=[1, 8], out=tmp_path, progress=False)

@@ -41,6 +41,7 @@ def iterates(optimizer, seed):
     return np.vstack([x, later])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("method", "momentum", "schedule", "factor", "options"),
     [

@@ -152,7 +152,7 @@ def _propose(task: Task, now: Descent) -> Step:
 
     def stay() -> Step:
         zero, table = jnp.zeros_like(now.error), jnp.zeros_like(now.point.residuals)
-        return Step(task.feasible(now.home), table, zero, zero, now.duals, zero == 0, zero)
+        return Step(task.feasible(now.home), table, table, zero, zero, now.duals, zero == 0, zero)
 
     return lax.cond(now.returns, stay, solve)
 
@@ -180,7 +180,7 @@ def _arrived(task: Task, now: Descent, point: Point) -> Descent:
 
 def _stepped(task: Task, now: Descent, step: Step, trial: Point) -> Descent:
     point, metric, checking = now.point, _metric(task, now), now.test.checking
-    levels = _stationarity.levels(task, point, step.change)
+    levels = _stationarity.levels(task, point, step.intended)
     promise = jnp.maximum(step.promised - metric.cost(step.x - point.x) + step.gap, 0)
     if task.loss.nonnegative and task.custom is None:
         promise = jnp.minimum(promise, task.samples * point.value)
@@ -251,7 +251,7 @@ def _measure_curvature(task: Task, now: Descent) -> Descent:
 
 def _conclude(task: Task, end: Descent) -> Found:
     point, test = end.point, end.test
-    easy, nearby = _verdict.survey(task, point, end.passes)
+    easy, reach = _verdict.survey(task, point, end.passes)
     return Found(
         x=point.x,
         value=point.value,
@@ -264,7 +264,7 @@ def _conclude(task: Task, end: Descent) -> Found:
         duals=task.scaled(end.duals.loss),
         patience=end.duals.patience,
         refused=end.refused,
-        nearby=nearby,
+        reach=reach,
         moved=end.moved,
         easy=easy,
     )

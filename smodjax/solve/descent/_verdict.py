@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from smodjax._compile import linalg, precision
@@ -19,7 +18,6 @@ from smodjax.solve.descent._stationarity import Test, is_redundant, rounding_flo
 # A long one has followed a valley in which terms cancel, which one move does not show.
 _AFFINE, _AFFINE_IF_SHORT, _SHORT, _LONG = 0.05, 0.2, 15, 100
 _DIGITS = 1e-3  # the precision has run out when rounding is this share of what the fit explains
-_NUDGE = 0.01  # of that move: enough to show the way down from a saddle
 
 
 class Found(NamedTuple):
@@ -30,7 +28,7 @@ class Found(NamedTuple):
         what counts as nothing.
       duals: the loss's slopes, and `patience` the choice of preconditioner, for the derivative.
       refused: the last point at which the loss or its gradient was not finite.
-      nearby: a slightly different point.
+      reach: a move of each parameter that would matter, but not take it far.
       moved: whether the descent gained anything.
       easy: whether the fit is exact, or its residuals too small to hide a better one nearby.
     """
@@ -44,7 +42,7 @@ class Found(NamedTuple):
     duals: Any
     patience: Any
     refused: Any
-    nearby: Any
+    reach: Any
     moved: Any
     easy: Any
 
@@ -120,9 +118,9 @@ def _random(task: Task) -> Array:
 
 
 def survey(task: Task, point: Point, passes: Array) -> tuple[Array, Array]:
-    """Whether the fit is easy, and a point nearby."""
+    """Whether the fit is easy, and the parameters' `reach`."""
     if task.convex:
-        return jnp.ones((), bool), point.x
+        return jnp.ones((), bool), jnp.zeros_like(point.x)
     # A move that changes the residuals by about their own size, with all parameters helping.
     size = point.sizes.residual * task.rows**0.5
     lengths = size / task.size**0.5 / point.norms
@@ -132,10 +130,8 @@ def survey(task: Task, point: Point, passes: Array) -> tuple[Array, Array]:
     straight = error <= jnp.where(passes <= _SHORT, _AFFINE_IF_SHORT, _AFFINE) * size
     straight &= (passes <= _LONG) & (is_redundant(task) and task.loss.convex)
 
-    lengths = jnp.minimum(lengths, jnp.maximum(jnp.abs(point.x), 1))
-    uneven = np.random.default_rng(0).normal(size=task.size).astype(task.dtype)
     easy = (straight & jnp.all(point.norms > 0)) | _is_exact(task, point)
-    return easy, point.x + _NUDGE * uneven * lengths
+    return easy, jnp.minimum(lengths, jnp.maximum(jnp.abs(point.x), 1))
 
 
 def _is_exact(task: Task, point: Point) -> Array:

@@ -1,4 +1,7 @@
-"""Which starts are tried, and which result is kept. `_legs` lists them, `_explore` is one."""
+"""Which starts are tried, and which result is kept.
+
+`_legs` lists them. `_explore` walks to one, and `_starts` draws the others.
+"""
 
 from smodjax.solve.search._explore import HEATS, Options
 from smodjax.solve.search._legs import search

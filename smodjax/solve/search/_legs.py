@@ -21,13 +21,13 @@ import numpy as np
 from jax import Array
 
 from smodjax import losses
-from smodjax._support.sampling import sample_indices
 from smodjax.solve import _point
 from smodjax.solve._result import Status
 from smodjax.solve._rules import Rule
 from smodjax.solve._runners import Runner
 from smodjax.solve._task import Plan, Storage, Task
 from smodjax.solve.descent import Found, descend, unknown
+from smodjax.solve.search import _starts
 from smodjax.solve.search._explore import Options, explore
 
 _UNLIMITED = 2**30
@@ -78,6 +78,9 @@ def search(runner: Runner, task: Task, options: Options, x0: Array) -> Found:
     if task.convex:
         return descend(runner, task, x0, np.True_)
 
+    def nudge(now: _Search, _: Any) -> Array:
+        return runner.call(_starts.nudged, task, now.best)
+
     def least_squares(_: _Search, on: Any) -> Array:
         mark = runner.mark()
         found = descend(runner, _squared(task), x0, on)
@@ -89,7 +92,7 @@ def search(runner: Runner, task: Task, options: Options, x0: Array) -> Found:
         return explore(runner, task, options, x0, number, on).best
 
     def restart(now: _Search, _: Any) -> Array:
-        return runner.call(_scattered, x0, now.best.x, options.seed, now.repeats)
+        return runner.call(_starts.scattered, x0, now.best.x, options.seed, now.repeats)
 
     def times(rule: Rule, count: Any) -> Any:
         return task.rules[rule].astype(np.int32) * count
@@ -98,7 +101,7 @@ def search(runner: Runner, task: Task, options: Options, x0: Array) -> Found:
     in_doubt = functools.partial(_in_doubt, restarts > 0)
     legs = [_Leg(attempt, 1, in_doubt)] * early + [
         _Leg(lambda *_: x0, 1, in_doubt, confirms=True),
-        _Leg(lambda now, _: now.best.nearby, times(Rule.NUDGE, 1), _may_be_saddle, blind=True),
+        _Leg(nudge, times(Rule.NUDGE, 1), _may_be_saddle, blind=True),
     ]
     if options.explores:
         attempts = times(Rule.EXPLORATION, options.attempts - np.int32(early))
@@ -197,17 +200,6 @@ def _restarts(task: Task) -> int:
         return 0
     work = (task.rows + 4 * task.size) * (task.size + 1) ** 2
     return int(min(_RESTARTS, _RESTART_WORK / work))
-
-
-def _scattered(x0: Array, best: Array, seed: Array, number: Array) -> Array:
-    """x0 and the best point in turn, each entry times a random factor of either sign.
-
-    Half of the factors' sizes lie between 1/3 and 3. So the parameters' units do not matter.
-    """
-    centre, levels = jnp.where((x0 == 0) | ((number % 2 == 1) & (best != 0)), best, x0), 2**16
-    drawn = sample_indices("iid", seed, number, jnp.arange(len(x0)), 2 * levels) - levels
-    signed = (drawn.astype(x0.dtype) + 0.5) / levels
-    return centre * signed / (1 - jnp.abs(signed))
 
 
 def _without_descent(runner: Runner, task: Task, options: Options, x0: Array) -> Found:

@@ -55,7 +55,7 @@ class Step(NamedTuple):
     """A feasible `x`, at which the damped model is at most `gap` above its least value.
 
     Attributes:
-      change: J s.
+      change: J s, and `intended` the same before x + s was rounded.
       promised: the model's decrease, before the damping's cost.
       solved: whether it is as exact as was asked.
       work: its share of all that one descent may spend.
@@ -63,6 +63,7 @@ class Step(NamedTuple):
 
     x: Array
     change: Array
+    intended: Array
     promised: Array
     gap: Array
     duals: Duals

@@ -37,9 +37,12 @@ def minimize(task: Task, point: Point, request: Request) -> Step:
     if not task.loss.smooth:
         slopes = (found.duals if slots is None else found.duals[slots]).reshape(slopes.shape)
     work = kept * task.size * min(kept, task.size) * (30 if task.piecewise else 3)
+    jacobian = _jacobian.products(task, x, point.matrix)
+    change = jacobian.apply(new - x)
     return Step(
         x=new,
-        change=_jacobian.products(task, x, point.matrix).apply(new - x),
+        change=change,
+        intended=jacobian.apply(move) if task.regularizer is None else change,
         promised=promised,
         gap=found.gap,
         duals=request.duals._replace(loss=slopes),

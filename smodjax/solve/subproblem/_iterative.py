@@ -167,7 +167,7 @@ def minimize(task: Task, point: Point, request: Request) -> Step:
     move, patience = jnp.zeros_like(point.x), request.duals.patience
     start = _State(move, table, point.sizes.scale, zero, zero + _SHIFT, patience, count, count)
     duals = request.duals._replace(stiffness=_first_stiffness(task, point, request.duals))
-    nothing = Step(point.x, table, zero, zero + jnp.inf, duals, jnp.zeros((), bool), zero)
+    nothing = Step(point.x, table, table, zero, zero + jnp.inf, duals, jnp.zeros((), bool), zero)
     return lax.while_loop(unfinished, one_round, _Rounds(start, nothing, duals, count)).step
 
 
@@ -267,7 +267,7 @@ def _assessed(augmented: _Lagrangian, now: _State, last_drift: Array) -> tuple[S
     stiffness = jnp.minimum(stiffness, task.eps**-0.4 * point.sizes.weight)
     duals = Duals(slopes, pulls, stiffness, now.patience)
     work = (now.products + _OVERHEAD).astype(task.dtype) / _ALL_PRODUCTS
-    step = Step(x, change, promised, gap, duals, rough | (gap <= request.absolute), work)
+    step = Step(x, change, change, promised, gap, duals, rough | (gap <= request.absolute), work)
     # Once the duals are good enough they stay, so that Newton's steps can remove the imbalance.
     good = fenchel <= request.absolute / 2
     return step, select(good, augmented.duals._replace(patience=now.patience), duals)
