@@ -59,8 +59,10 @@ def tangents(task: Task, change: Task, found: Found) -> tuple[Array, Array]:
 def _tangents(task: Task, change: Task, found: Found) -> tuple[Array, Array]:
     x, u = _constant((found.x, found.duals))
     point = _point.measured(task, x, *_point.linearized(task, x))
+    # The residuals of an exact fit are rounding, which must lie well inside a kink's envelope.
+    sizes = _point.sizes(task, x, point.residuals, point.blur * task.eps ** (-2 / 3))
     factors = task.plan.direct or (task.plan.storage is Storage.DENSE and task.size <= task.rows)
-    stiffness = task.eps ** (-1 / 3 if factors else -1 / 4) * point.sizes.weight
+    stiffness = task.eps ** (-1 / 3 if factors else -1 / 4) * sizes.weight
     penalty = subproblem.split(task)
     steps = penalty.steps(stiffness * point.scales**2)
 
@@ -87,7 +89,7 @@ def _tangents(task: Task, change: Task, found: Found) -> tuple[Array, Array]:
     else:
         bend = jax.linearize(lambda r: slopes(task, r, u), point.residuals)[1]
         held = penalty.held(x, fit[2], steps)
-        least = subproblem.least_damping(task) * point.sizes.weight * point.scales**2
+        least = subproblem.least_damping(task) * sizes.weight * point.scales**2
         diagonal = penalty.ridge + held / steps + least
         jacobian = _jacobian.products(task, x, point.matrix)
         given = jacobian, bend, diagonal, None, _constant(found.patience)

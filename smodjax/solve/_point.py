@@ -21,16 +21,14 @@ class Sizes(NamedTuple):
       residual: a typical residual.
       unit: a typical residual's loss, or its share of the penalty if that is more.
       scale: the summed objective with its outliers left out. Tolerances are relative to it.
+      weight: the curvature of a parabola that stands for the loss: it has the loss's slope where
+        it reaches a typical loss.
     """
 
     residual: Any
     unit: Any
     scale: Any
-
-    @property
-    def weight(self) -> Array:
-        """The curvature of the parabola that has the typical loss at the typical residual."""
-        return 2 * self.unit / self.residual / self.residual
+    weight: Any
 
 
 class Point(NamedTuple):
@@ -54,7 +52,7 @@ class Point(NamedTuple):
         matrix = (
             np.zeros((task.rows, task.size), task.dtype) if task.plan.storage is dense else None
         )
-        return cls(vector, table, matrix, vector, table, zero, Sizes(zero, zero, zero))
+        return cls(vector, table, matrix, vector, table, zero, Sizes(*4 * [zero]))
 
     @property
     def finite(self) -> Array:
@@ -110,7 +108,9 @@ def sizes(task: Task, x: Array, residuals: Array, blur: Array | float = 0.0) -> 
         unit = jnp.where(unit > 0, unit / 2, total) / rows
     unit = jnp.maximum(unit, precision.limits(unit.dtype).tiny)
     scale = jnp.minimum(total, rows * unit) if loss.nonnegative else rows * unit
-    return Sizes(typical, jnp.maximum(unit, penalty / rows), scale + penalty)
+    larger = jnp.maximum(unit, penalty / rows)
+    weight = 2 * unit / typical * (1 if loss.smooth else unit / larger) / typical
+    return Sizes(typical, larger, scale + penalty, weight)
 
 
 def _typical(task: Task, distances: Array) -> Array:

@@ -75,7 +75,8 @@ def test_the_derivative_of_a_sparse_ridge_regression():
 
     def fitted(weight, y):
         ridge = smod.regularizers.l2_squared(weight)
-        return smod.solve(objective, (a, y), np.zeros(3000), regularizer=ridge).params.sum()
+        fit = smod.solve(objective, (a, y), np.zeros(3000), regularizer=ridge, tolerance=1e-15)
+        return fit.params.sum()
 
     def exact(weight, y):
         return a.sum(axis=1) @ jnp.linalg.solve(gram + 600 * weight * jnp.eye(600), y)

@@ -163,3 +163,18 @@ def test_steps_that_settle_far_from_a_minimum_have_stalled(plane):
     options = {"polish": False, "learning_rate": 1e-4, "hold_epochs": 1, "decay": 0.3}
     fit = smod.solve(plane.median, (plane.a, plane.y), np.zeros(3), **options)
     assert fit.status == "stalled" and fit.stationarity > 0.1
+
+
+@pytest.mark.parametrize("d", [pytest.param(100, marks=slow), pytest.param(1000, marks=thorough)])
+@pytest.mark.parametrize("loss", ["absolute", pytest.param("squared", marks=slow)])
+def test_a_start_that_fits_exactly_still_lowers_its_penalty(loss, d):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(40, d)), rng.normal(size=40)
+    objective = smod.Composite(getattr(smod.losses, loss)(), LINEAR.inner)
+    exact, zero = (
+        smod.solve(objective, (a, b), x0, regularizer=smod.regularizers.l1(1e-3))
+        for x0 in (np.linalg.lstsq(a, b)[0], np.zeros(d))
+    )
+    pursuit = scipy.optimize.linprog(np.full(2 * d, 1e-3), A_eq=np.c_[a, -a], b_eq=b).fun
+    assert exact.converged and zero.converged and exact.value <= pursuit * (1 + 1e-8)
+    assert exact.value == pytest.approx(zero.value, rel=1e-8)

@@ -164,3 +164,16 @@ def test_the_switches_for_debugging_change_nothing(decay, switch):
     with switch(True):
         found = smod.solve(decay.absolute, (decay.t, decay.y), np.ones(3))
     assert found.converged and found.value == expected.value
+
+
+def test_the_derivative_of_a_fit_that_is_exact_but_for_outliers(decay):
+    def curve(x):
+        return x[0] * jnp.exp(-x[1] * decay.t) + x[2]
+
+    def fit(y):
+        return smod.solve(decay.absolute, (decay.t, y), np.ones(3)).params
+
+    truth, outliers = np.array([3, 0.7, 0.5]), np.arange(60) % 7 == 3
+    found = jax.jacrev(fit)(curve(truth) + 9 * outliers)
+    np.testing.assert_allclose(found @ jax.jacfwd(curve)(truth), np.eye(3), atol=1e-6)
+    np.testing.assert_allclose(found[:, outliers], 0, atol=1e-8)

@@ -16,7 +16,7 @@ from smodjax.solve.descent._stationarity import Test, is_redundant, rounding_flo
 # from its tangent by less than this share. In trials on sums of peaks, spurious minima had 0.06 and
 # more. Those below 0.2 took over 20 passes to reach, so a short descent is allowed that much.
 # A long one has followed a valley in which terms cancel, which one move does not show.
-_AFFINE, _AFFINE_IF_SHORT, _SHORT, _LONG = 0.05, 0.2, 15, 100
+_AFFINE, _AFFINE_IF_SHORT, _SHORT, _LONG = 0.05, 0.2, 15, 30
 _DIGITS = 1e-3  # the precision has run out when rounding is this share of what the fit explains
 
 

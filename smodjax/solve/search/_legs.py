@@ -136,6 +136,8 @@ def _make(runner: Runner, task: Task, legs: list[_Leg], now: _Search) -> _Search
     short = (passes < _UNLIMITED) & old_ok & ~new_ok
     better &= ~blind | ~(same | short | found.has(Status.NON_FINITE))
     runner.forget(mark, blind & ~better)
+    # Its descent may have been short only because it began beside the old result.
+    found = found._replace(easy=found.easy & (~blind | (found.value < now.best.value / 2)))
     now = now._replace(
         best=runner.select(better, found, now.best),
         confirmed=(confirms & old_ok & new_ok & same) | (now.confirmed & (same | ~better)),
