@@ -76,9 +76,11 @@ def test_whole_weights_are_repeated_rows_and_have_a_derivative(decay):
         return smod.solve(weighted, (decay.t, decay.y, weights), np.ones(3)).params[1]
 
     repeated = smod.solve(decay.squared, np.repeat([decay.t, decay.y], counts, 1).T, np.ones(3))
-    assert rate(1.0 * counts) == pytest.approx(repeated.params[1], rel=1e-8)
+    assert rate(1.0 * counts) == pytest.approx(float(repeated.params[1]), rel=1e-8)
     along = jax.jvp(rate, (1.0 * counts,), (decay.t,))[1]
-    assert along == pytest.approx((rate(counts + 1e-5 * decay.t) - rate(1.0 * counts)) / 1e-5, 1e-2)
+    np.testing.assert_allclose(
+        along, (rate(counts + 1e-4 * decay.t) - rate(1.0 * counts)) / 1e-4, 1e-2
+    )
 
 
 @slow
