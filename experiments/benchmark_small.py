@@ -2,8 +2,9 @@
 
 The sets are NIST's regressions, clean and with outliers, the zero-residual problems of Moré,
 Garbow and Hillstrom, CUTEst's least squares, and the nonconvex tasks of `solve_accuracy`. A fit
-with outliers counts if no run from either start or from the certified values ends lower. NIST
-needs --nist, and CUTEst the sif2jax package.
+with outliers is solved if no run from either start or from the certified values ends lower. A
+problem is also lost if it is solved, but no longer called converged. NIST needs --nist, and CUTEst
+the sif2jax package.
 """
 
 import collections
@@ -30,7 +31,7 @@ _SAME = 1e-6  # objectives that differ by less than this share are the same mini
 _TASKS = fits.exponentials, fits.peaks, fits.phase_retrieval, fits.blind_deconvolution
 
 Fits = Callable[..., list[smod.Solution]]  # takes the arguments of `solve`
-Scores = Iterator[tuple[str, list[Any]]]  # each case, and whether each of its fits solves it
+Scores = Iterator[tuple[str, list[smod.Solution], Any]]  # each case, its fits, and which solve it
 
 
 def _clean(name: str, folder: str, fit: Fits) -> Scores:
@@ -38,7 +39,7 @@ def _clean(name: str, folder: str, fit: Fits) -> Scores:
     objective = smod.Composite(smod.losses.squared(), problem.residual)
     for number, start in enumerate(problem.starts, 1):
         found = fit(objective, problem.data, start)
-        yield f"{name}, start {number}", [problem.solved(x.params) for x in found]
+        yield f"{name}, start {number}", found, [problem.solved(x.params) for x in found]
 
 
 def _with_outliers(name: str, folder: str, draws: int, fit: Fits) -> Scores:
@@ -46,10 +47,11 @@ def _with_outliers(name: str, folder: str, draws: int, fit: Fits) -> Scores:
     objective = smod.Composite(smod.losses.absolute(), problem.residual)
     for draw in range(draws):
         data = problem.with_outliers(draw).data
-        values = np.array([[x.value for x in fit(objective, data, x0)] for x0 in problem.starts])
-        least = min(values.min(), smod.solve(objective, data, problem.certified).value)
-        for number, row in enumerate(values, 1):
-            yield f"{name}, draw {draw}, start {number}", list(row <= (1 + _SAME) * least)
+        both = [fit(objective, data, x0) for x0 in problem.starts]
+        near = smod.solve(objective, data, problem.certified, progress=False)
+        least = (1 + _SAME) * min(x.value for x in (near, *both[0], *both[1]))
+        for number, found in enumerate(both, 1):
+            yield f"{name}, draw {draw}, start {number}", found, [x.value <= least for x in found]
 
 
 def _zero_residual(name: str, fit: Fits) -> Scores:
@@ -57,21 +59,28 @@ def _zero_residual(name: str, fit: Fits) -> Scores:
     samples = np.arange(len(function(start)))
     for loss in (smod.losses.squared(), smod.losses.absolute()):
         found = fit(smod.Composite(loss, lambda x, index: function(x)[index]), samples, start)
-        yield f"{name}, {loss.name}", [np.abs(function(x.params)).max() < 1e-8 for x in found]
+        yield (
+            f"{name}, {loss.name}",
+            found,
+            [np.abs(function(x.params)).max() < 1e-8 for x in found],
+        )
 
 
 def _cutest(name: str, fit: Fits) -> Scores:
     inner, start, box = cutest.load(name)
     found = fit(smod.Composite(smod.losses.squared(), inner), np.zeros(1), start, regularizer=box)
-    yield name, [x.value <= (1 + _SAME) * cutest.BEST[name] + 1e-14 for x in found]
+    yield name, found, [x.value <= (1 + _SAME) * cutest.BEST[name] + 1e-14 for x in found]
 
 
 def _accuracy(make: Callable[[int], fits.Fit], draws: int, fit: Fits) -> Scores:
     for seed, task in enumerate(map(make, range(draws))):
-        yield f"{make.__name__}, seed {seed}", [task.error(x.params) < 1e-6 for x in fit(*task[:3])]
+        found = fit(*task[:3])
+        yield f"{make.__name__}, seed {seed}", found, [task.error(x.params) < 1e-6 for x in found]
 
 
 def _score(off: list[str], job: tuple[str, Callable[[Fits], Scores]]) -> list[common.Row]:
+    """With no rule off, and then each: 0 for a miss, 1 if solved, 2 if also converged."""
+
     def fit(*arguments: Any, **options: Any) -> list[smod.Solution]:
         found = []
         for rules in ((), *([Rule[name]] for name in off)):
@@ -80,10 +89,11 @@ def _score(off: list[str], job: tuple[str, Callable[[Fits], Scores]]) -> list[co
         return found
 
     jax.config.update("jax_enable_x64", True)
-    return [
-        {"set": job[0], "case": case} | dict(zip(["none", *off], map(int, solved), strict=True))
-        for case, solved in job[1](fit)
-    ]
+    rows: list[common.Row] = []
+    for case, found, solved in job[1](fit):
+        grades = (int(ok) * (1 + x.converged) for x, ok in zip(found, solved, strict=True))
+        rows.append({"set": job[0], "case": case} | dict(zip(["none", *off], grades, strict=True)))
+    return rows
 
 
 def _jobs() -> Iterator[tuple[str, Callable[[Fits], Scores]]]:
@@ -97,8 +107,8 @@ def _jobs() -> Iterator[tuple[str, Callable[[Fits], Scores]]]:
 
 
 def main() -> None:
-    off, sets, rows = common.FLAGS.off, common.FLAGS.sets, []
-    jobs = [job for job in _jobs() if sets is None or job[0] in sets]
+    off, names, rows = common.FLAGS.off, common.FLAGS.sets, []
+    jobs = [job for job in _jobs() if names is None or job[0] in names]
     if not jobs:
         raise ValueError("The sets are MGH, CUTEst, NIST, outliers and accuracy. None is left.")
     if unknown := set(off) - set(Rule.__members__):
@@ -107,16 +117,15 @@ def main() -> None:
         for found in pool.imap(functools.partial(_score, off), common.choose(jobs, jobs[:1])):
             rows += found
             for row in found:
-                if lost := [name for name in ("none", *off) if not row[name]]:
-                    print(f"{row['set']}: {row['case']} is lost without", *lost, flush=True)
-    sizes = collections.Counter(row["set"] for row in rows)
+                if worse := {name: row[name] for name in ("none", *off) if row[name] < 2}:
+                    print(f"{row['set']}: {row['case']}: {worse}", flush=True)
+    sets = collections.defaultdict(list)
+    for row in rows:
+        sets[row["set"]].append(row)
     common.show(
         [
             {"rule off": name}
-            | {
-                f"{s}, of {n}": sum(r[name] for r in rows if r["set"] == s)
-                for s, n in sizes.items()
-            }
+            | {f"{s}, of {len(part)}": sum(r[name] > 0 for r in part) for s, part in sets.items()}
             | {"lost": sum(row["none"] > row[name] for row in rows)}
             | {"gained": sum(row["none"] < row[name] for row in rows)}
             for name in ("none", *off)

@@ -1,7 +1,6 @@
 """When `solve` explores, what it keeps, and how a plain call behaves."""
 
 import _thread
-import signal
 import threading
 
 import jax
@@ -102,7 +101,6 @@ def test_coded_diffraction_keeps_its_spectral_start():
 
 @pytest.mark.thorough
 def test_a_long_fit_shows_progress_and_stops_at_ctrl_c(monkeypatch, capsys):
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     task, updates = fits.phase_retrieval(0), threading.Event()
     monkeypatch.setattr(_runners, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(_runners.tqdm.tqdm, "update", lambda *_: updates.set())

@@ -102,7 +102,7 @@ def test_strict_promotion_and_disabled_jit_change_nothing(general, tmp_path):
     problem = dataclasses.replace(
         PROBLEM, regularizer=smod.regularizers.l1(0.1) if general else None
     )
-    methods = ["sgd", "spl", "spp", "truncated", *[optax.adam] * general]
+    methods = ["sgd", "spl", "spp", "truncated", *[optax.adagrad] * general]
     options = {"methods": methods, "record": 2, "schedules": ["cosine"]}
     expected = sweep(problem, **options).runs
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"), jax.disable_jit():

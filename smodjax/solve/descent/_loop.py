@@ -173,7 +173,7 @@ def _arrived(task: Task, now: Descent, point: Point) -> Descent:
     return now._replace(
         point=point,
         returns=np.False_,
-        metric=trees.select(first, _trust.initial(task.rules, point), now.metric),
+        metric=trees.select(first, _trust.initial(point), now.metric),
         done=first & (~point.finite | _verdict.has_no_gradient(task, point)),
     )
 

@@ -1,6 +1,7 @@
 """Which steps are taken, and how the damping and the scales follow them.
 
-This is Levenberg and Marquardt's method with Moré's scaling, and two additions:
+This is Levenberg and Marquardt's method with each parameter scaled by its column of J, and two
+additions:
 
 - *The watchdog* of Chamberlain and others. In a curved valley, or along a curved kink, a long step
   ends up the side and the next one comes back down. So a poor step is taken on credit, and judged
@@ -13,7 +14,6 @@ This is Levenberg and Marquardt's method with Moré's scaling, and two additions
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from smodjax._compile import linalg, precision
@@ -26,8 +26,6 @@ _FIRST_DAMPING = 1e-3  # over the loss's typical curvature
 _TAKEN, _POOR, _GOOD = 0.01, 0.25, 0.75  # ratios of the gained to the promised decrease
 _WATCHED = 3  # the most steps that are judged together
 _COLLAPSE, _BLOW_UP = 0.1, 1e3  # factors on a column's norm that no single step should bring about
-_MEMORY = 0.5  # scales remember a larger column for a few steps. For ever would freeze them
-_UNEVEN = 0.2  # the first scales differ by this, so that parameters which start alike can part
 
 
 class Outcome(NamedTuple):
@@ -71,10 +69,8 @@ class Decision(NamedTuple):
     gained: Array
 
 
-def initial(rules: Array, point: Point) -> Metric:
-    uneven = 1 + _UNEVEN * np.random.default_rng(0).random(len(point.x)).astype(point.x.dtype)
-    scales = point.scales * jnp.where(rules[Rule.UNEVEN_SCALES], uneven, 1)
-    return Metric(_FIRST_DAMPING * point.sizes.weight, scales)
+def initial(point: Point) -> Metric:
+    return Metric(_FIRST_DAMPING * point.sizes.weight, point.scales)
 
 
 def decide(rules: Array, metric: Metric, watch: Watch, step: Outcome, lends: Array) -> Decision:
@@ -95,10 +91,8 @@ def decide(rules: Array, metric: Metric, watch: Watch, step: Outcome, lends: Arr
     paid = gained > _TAKEN * watch.promised
     goes_on = begins | (watching & accepted & ~paid & (watch.steps + 1 < _WATCHED))
 
-    scales = jnp.maximum(
-        step.trial.scales, jnp.where(rules[Rule.MEMORY], _MEMORY * metric.scales, 0)
-    )
-    taken = Metric(_lowered(metric.damping, step.trial, gained / watch.promised, watching), scales)
+    damping = _lowered(metric.damping, step.trial, gained / watch.promised, watching)
+    taken = Metric(damping, step.trial.scales)
     return Decision(
         metric=trees.select(goes_on, metric, trees.select(paid, taken, watch.refused)),
         watch=watch._replace(steps=jnp.where(goes_on, watch.steps + 1, 0), gained=gained),

@@ -1,0 +1,72 @@
+"""For each rule, a problem that is lost without it."""
+
+import numpy as np
+import pytest
+
+import smodjax as smod
+from experiments.helpers import mgh, nist
+from smodjax.solve import Rule, without
+
+SQUARED, ABSOLUTE = smod.losses.squared(), smod.losses.absolute()
+pytestmark = pytest.mark.thorough
+
+
+def is_saved_by(rule, least, *problem, **options):
+    def solved():
+        fit = smod.solve(*problem, progress=False, **options)
+        return fit.converged and fit.value <= least * (1 + 1e-6) + 1e-12
+
+    with without(rule):
+        lost = not solved()
+    return lost and solved()
+
+
+def equations(name, loss):
+    function, start = mgh.PROBLEMS[name]
+    start = np.array(start, float)
+    return smod.Composite(loss, lambda x, i: function(x)[i]), np.arange(len(function(start))), start
+
+
+def certified(shared, name):
+    (problem,) = (p for p in nist.problems(shared / "data/nist") if p.name == name)
+    return problem
+
+
+def test_the_watchdog_follows_a_curved_valley(shared):
+    problem = certified(shared, "MGH10").with_outliers()
+    objective = smod.Composite(ABSOLUTE, problem.residual)
+    least = smod.solve(objective, problem.data, problem.certified).value
+    assert is_saved_by(Rule.WATCHDOG, least, objective, problem.data, problem.starts[0])
+
+
+def test_restraint_keeps_a_decay_off_its_plateau(shared):
+    problem = certified(shared, "MGH17")
+    objective, least = smod.Composite(SQUARED, problem.residual), problem.sum_of_squares / 2 / 33
+    assert is_saved_by(Rule.RESTRAINT, least, objective, problem.data, problem.starts[0])
+
+
+def test_curvature_confirms_a_minimum_at_which_the_jacobian_is_singular():
+    problem = equations("Freudenstein and Roth", SQUARED)
+    assert is_saved_by(Rule.CURVATURE, 48.9843 / 4, *problem, max_epochs=0)
+
+
+def test_a_nudge_leaves_a_saddle():
+    t = np.linspace(0, 3, 15)
+    objective = smod.Composite(SQUARED, lambda x, s: x[0] * x[1] * s[0] + x[2] - s[1])
+    assert is_saved_by(Rule.NUDGE, 0, objective, (t, 2 * t + 1), np.zeros(3), max_epochs=0)
+
+
+def test_least_squares_frees_a_system_from_a_kink():
+    assert is_saved_by(Rule.LEAST_SQUARES, 0, *equations("Wood", ABSOLUTE))
+
+
+def test_restarts_reach_another_basin():
+    assert is_saved_by(Rule.RESTARTS, 0, *equations("Freudenstein and Roth", SQUARED))
+
+
+def test_exploration_crosses_ridges():
+    objective, saved = smod.Composite(ABSOLUTE, lambda x, s: (s[0] @ x) ** 2 - s[1]), 0
+    for rng in map(np.random.default_rng, range(12)):
+        a, (truth, start) = rng.normal(size=(100, 24)), rng.normal(size=(2, 24))
+        saved += is_saved_by(Rule.EXPLORATION, 0, objective, (a, (a @ truth) ** 2), start)
+    assert saved >= 2
