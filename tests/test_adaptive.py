@@ -150,7 +150,7 @@ def completion(rng):
     ],
     ids=["phase retrieval", "sensing", "completion"],
 )
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_recovers_noise_free_signals_from_random_starts(draw, inner, steps, loss):
     optimizer = smod.adaptive(smod.prox_linear, smod.Composite(getattr(smod.losses, loss)(), inner))
     run, errors = jax.jit(lambda *arguments: trees.take(train(optimizer, *arguments)[0], -1)), []

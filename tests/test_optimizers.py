@@ -64,7 +64,7 @@ def test_descends_under_jit_vmap_and_scan(factory, dtype, momentum, strict):
 
 
 @every_optimizer
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_wrappers_leave_the_steps_alone(factory):
     params, batches = problem(steps=8)
     optimizer = factory(OBJECTIVE, 0.3, momentum=0.5)

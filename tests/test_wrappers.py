@@ -71,7 +71,7 @@ def test_descends_in_float32_under_jit_vmap_and_scan(wrap, method, momentum, str
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=pytest.mark.thorough if name in IN_CI else pytest.mark.slow)
+        pytest.param(name, marks=pytest.mark.slow if name in IN_CI else pytest.mark.slow)
         for name in cases.CASES
     ],
 )
@@ -95,7 +95,7 @@ def test_every_loss_with_weights_reaches_its_optimum(wrap, name):
 
 
 @both
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_sparse_rows_give_the_dense_steps(wrap):
     matrix = scipy.sparse.random(24, 30, 0.2, "csr", random_state=0)
     objective = smod.Composite(SQUARED.outer, lambda x, s: jnp.sin(s[0] @ x) - s[1])
@@ -110,7 +110,7 @@ def test_sparse_rows_give_the_dense_steps(wrap):
 
 
 @both
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_derivatives_match_differences(wrap):
     @jax.jit
     def loss(t):

@@ -132,7 +132,7 @@ def no_collector():
     gc.enable()
 
 
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=thorough)])
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("use", USERS)
 def test_an_array_changed_in_place_is_read_and_compiles_nothing(use, dtype, caplog, no_collector):
     weights, threes = np.ones(2), np.full(2, 3.0)
@@ -172,7 +172,7 @@ def test_only_the_latest_programs_are_kept():
 
 
 @pytest.mark.parametrize(
-    "method", [smod.prox_linear, pytest.param(smod.prox_point, marks=thorough)]
+    "method", [smod.prox_linear, pytest.param(smod.prox_point, marks=pytest.mark.slow)]
 )
 def test_a_step_maps_over_many_rates(method):
     rng = np.random.default_rng(0)

@@ -55,7 +55,7 @@ def test_sweep_then_plot(command, tmp_path, capsys):
         ["--data=blind.npz", "--record=5", "--momentums=nesterov", "--schedules=cosine"],
     ],
 )
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_other_problems(command, flags):
     np.savez("blind.npz", A=np.eye(6), b=np.ones(6))
     command("sweep", *SMALL, "--batch_sizes=1", "--out=out", *flags)

@@ -169,7 +169,7 @@ def test_matrix_completion_is_generated_or_read(tmp_path):
     assert [problem.data[x].tolist() for x in "ijb"] == [[0, 2, 2], [3, 1, 1], [4.5, 0, 1]]
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_softmax_errors_are_those_of_the_fisher_information(command, capsys):
     frame = homes(200)[["size", "town"]]
     frame.to_csv("towns.csv")

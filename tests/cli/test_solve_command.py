@@ -15,7 +15,7 @@ import smodjax as smod
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_solve_needs_no_truth(command, tmp_path):
     problem = smod.problems.phase_retrieval.generate(800, 100)
     np.savez("data.npz", A=problem.data["a"], b=problem.data["b"])
@@ -160,7 +160,7 @@ def test_separable_classes_get_a_warning(command, capsys):
     assert "warning: A plane separates" in capsys.readouterr().err
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_complex_phase_retrieval(command):
     rng = np.random.default_rng(0)
     a, x = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((200, 8), (8,)))

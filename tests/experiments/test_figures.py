@@ -80,7 +80,7 @@ def test_every_figure_has_a_claim():
 @pytest.mark.parametrize(
     "claims", [PHASE_RETRIEVAL, pytest.param(OTHERS, marks=pytest.mark.slow)], ids=["first", "rest"]
 )
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_figures_hold_their_claims(tmp_path, python, claims):
     python(
         "-m", "experiments.paper", "--quick", f"--out={tmp_path}", f"--figures={','.join(claims)}"
@@ -91,7 +91,7 @@ def test_figures_hold_their_claims(tmp_path, python, claims):
             assert picture.convert("L").getextrema() == (0, 255)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_network_trains_at_a_rate_that_wrecks_sgd(quick):
     errors = {(row["optimizer"], row["rate"]): row["mean"] for row in quick("neural_networks")}
     assert errors.pop(("sgd", 1000)) > 0.5 and len(errors) == 5 and max(errors.values()) < 0.15

@@ -8,7 +8,6 @@ import pytest
 import smodjax as smod
 from tests.losses import cases
 
-thorough = pytest.mark.thorough
 X = np.array([0.3, 0.2, 0.1])
 
 
@@ -35,10 +34,12 @@ def junk():
     [
         ("absolute", smod.prox_linear, length),
         ("poisson", smod.subgradient, length),
-        pytest.param("poisson", smod.prox_linear, smod.MatrixFreeInner(length), marks=thorough),
-        pytest.param("huber", smod.prox_point, length, marks=thorough),
-        pytest.param("poisson", smod.truncated, length, marks=thorough),
-        pytest.param("norm", smod.prox_linear, length, marks=thorough),
+        pytest.param(
+            "poisson", smod.prox_linear, smod.MatrixFreeInner(length), marks=pytest.mark.slow
+        ),
+        pytest.param("huber", smod.prox_point, length, marks=pytest.mark.slow),
+        pytest.param("poisson", smod.truncated, length, marks=pytest.mark.slow),
+        pytest.param("norm", smod.prox_linear, length, marks=pytest.mark.slow),
         pytest.param("cauchy", smod.prox_linear, length, marks=pytest.mark.slow),
     ],
 )

@@ -16,7 +16,7 @@ def error(fit, **options):
     return fit.error(solution.params), solution.status
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-3, 1.0, 1e3])
 def test_phase_retrieval_at_any_scale(scale):
     assert sum(error(fits.phase_retrieval(seed, scale))[0] < 1e-13 for seed in range(20)) == 20

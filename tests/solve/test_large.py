@@ -18,10 +18,10 @@ def sparse_fit(kind, **options):
 
 
 CASES = {
-    "logistic": (sparse_fit("l2"), ()),
+    "logistic": (sparse_fit("l2"), thorough),
     "a full row": (sparse_fit("l2", full_row=True), slow),
     "logistic with l1": (sparse_fit("l1"), slow),
-    "hinge": (sparse_fit("hinge"), thorough),
+    "hinge": (sparse_fit("hinge"), slow),
     "lasso": (sparse_fit("lasso"), slow),
     "softmax": (lambda _: large.softmax(), slow),
     "wide quantile": (lambda rng: large.wide_quantile(rng, 40, 1000), thorough),
@@ -67,7 +67,7 @@ def test_a_small_sparse_fit_is_the_dense_one(form, plane, highs):
     np.testing.assert_allclose(fit.params, highs(a, plane.y), atol=1e-8)
 
 
-@thorough
+@slow
 def test_the_derivative_of_a_sparse_ridge_regression():
     a, y = documents.generate(np.random.default_rng(0), 600, 3000)
     objective = smod.Composite(smod.losses.squared(), lambda x, s: s[0] @ x - s[1])
@@ -102,7 +102,7 @@ def test_the_derivative_of_a_wide_fit_with_kinks():
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
-@thorough
+@slow
 def test_a_matrix_free_fit_converges():
     rng = np.random.default_rng(0)
     problem = smod.problems.coded_diffraction.generate(rng.random((8, 8)) + 1j * rng.random((8, 8)))

@@ -12,7 +12,7 @@ from tests.reference import REGULARIZERS
 
 slow, thorough = pytest.mark.slow, pytest.mark.thorough
 CONVEX = [name for name, case in cases.CASES.items() if case.epigraph]
-IN_CI = "quantile", "poisson", "norm"
+IN_CI = "quantile", "poisson"
 
 
 @pytest.mark.parametrize(

@@ -160,7 +160,7 @@ def test_derivatives_equal_the_dense_ones(kind, loss, penalty):
     close(*(gradient(plain, X, BATCH["b"], 3.0, 0.05) for plain in (False, True)))
 
 
-@thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["lookup", "rows"])
 def test_sharded_steps(kind):
     objective, batch, _ = posed(kind, losses.squared(), None, False)

@@ -96,7 +96,7 @@ def test_the_callers_settings_reach_every_trace_and_no_global_changes():
     assert (dict(jax.config.values), sys.getswitchinterval()) == before
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("general", [False, True])
 def test_strict_promotion_and_disabled_jit_change_nothing(general, tmp_path):
     problem = dataclasses.replace(

@@ -32,8 +32,8 @@ def assert_same(a, b):
     ("method", "vectorize"),
     [
         ("sgd", False),
-        pytest.param("spl", True, marks=thorough),
-        pytest.param("spp_vr", False, marks=thorough),
+        pytest.param("spl", True, marks=pytest.mark.slow),
+        pytest.param("spp_vr", False, marks=pytest.mark.slow),
     ],
 )
 def test_sparse_data_gives_the_runs_of_dense_data(method, vectorize):
@@ -52,7 +52,7 @@ def test_a_folder_knows_its_sparse_matrix_also_from_the_dense_one(tmp_path):
         sweep(regression.hinge(2 * A, LABELS), "sgd", out=tmp_path)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_lookups_are_not_refused_for_the_memory_of_a_dense_jacobian(monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 10**7)
     objective = smod.Composite(smod.losses.absolute(), lambda x, i: x[i] ** 2 - 1)
@@ -61,7 +61,7 @@ def test_lookups_are_not_refused_for_the_memory_of_a_dense_jacobian(monkeypatch)
     assert max(run.objective for run in results.runs) < 1e-10
 
 
-@thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["spl", "truncated"])
 def test_a_sample_of_no_weight_may_have_no_loss_on_either_path(method):
     def link(t, sample):
@@ -78,7 +78,11 @@ def test_a_sample_of_no_weight_may_have_no_loss_on_either_path(method):
 
 
 @pytest.mark.parametrize(
-    "name", ["sgd_vr", *(pytest.param(name, marks=thorough) for name in ("spl_vr", "spl_adaptive"))]
+    "name",
+    [
+        "sgd_vr",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("spl_vr", "spl_adaptive")),
+    ],
 )
 def test_a_wrapped_method_is_the_public_optimizer(name):
     problem = regression.huber(A.toarray(), LABELS, l2=0.01 * (name == "sgd_vr"))

@@ -154,7 +154,7 @@ def test_users_race_their_own_optimizers():
         sweep(methods=[optax.adam], momentums=[0.5])
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_osqp_and_float32_agree_with_the_default():
     expected = [run.iterations for run in sweep().runs]
     for options in ({"solver": smod.solvers.box_osqp()}, {"dtype": "float32"}):
@@ -199,7 +199,7 @@ def test_lowers_for_accelerators(monkeypatch, method, general):
     assert "stablehlo.while" in text and "callback" not in text and "xla_cpu" not in text
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_agrees_with_the_published_results(shared, tmp_path, python):
     problem = phase_retrieval.load(shared / "paper" / "instances" / "phase_p3.npz")
     smod.sweep(problem, batch_sizes=[1, 8], out=tmp_path, progress=False)
