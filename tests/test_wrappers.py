@@ -23,7 +23,6 @@ PARAMS, BATCHES = problem(steps=6)
 DATA = jax.tree.map(jnp.concatenate, BATCHES)
 ROWS = np.random.default_rng(0).integers(24, size=(100, 4))
 SQUARED = smod.Composite(smod.losses.squared(), OBJECTIVE.inner)
-IN_CI = ("poisson", "norm", "cauchy")
 
 
 def adaptive(method, objective, data, rate, **options):
@@ -71,7 +70,7 @@ def test_descends_in_float32_under_jit_vmap_and_scan(wrap, method, momentum, str
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=pytest.mark.slow if name in IN_CI else pytest.mark.slow)
+        pytest.param(name, marks=pytest.mark.thorough if name == "poisson" else pytest.mark.slow)
         for name in cases.CASES
     ],
 )

@@ -46,8 +46,8 @@ def test_restraint_keeps_a_decay_off_its_plateau(shared):
 
 
 def test_curvature_confirms_a_minimum_at_which_the_jacobian_is_singular():
-    problem = equations("Freudenstein and Roth", SQUARED)
-    assert is_saved_by(Rule.CURVATURE, 48.9843 / 4, *problem, max_epochs=0)
+    problem = equations("Freudenstein and Roth", ABSOLUTE)
+    assert is_saved_by(Rule.CURVATURE, 4.94896, *problem, max_epochs=0)
 
 
 def test_a_nudge_leaves_a_saddle():
@@ -64,9 +64,8 @@ def test_restarts_reach_another_basin():
     assert is_saved_by(Rule.RESTARTS, 0, *equations("Freudenstein and Roth", SQUARED))
 
 
-def test_exploration_crosses_ridges():
-    objective, saved = smod.Composite(ABSOLUTE, lambda x, s: (s[0] @ x) ** 2 - s[1]), 0
-    for rng in map(np.random.default_rng, range(12)):
-        a, (truth, start) = rng.normal(size=(100, 24)), rng.normal(size=(2, 24))
-        saved += is_saved_by(Rule.EXPLORATION, 0, objective, (a, (a @ truth) ** 2), start)
-    assert saved >= 2
+def test_exploration_crosses_ridges(shared):
+    problem = certified(shared, "ENSO").with_outliers(1)
+    objective = smod.Composite(ABSOLUTE, problem.residual)
+    least = smod.solve(objective, problem.data, problem.certified).value
+    assert is_saved_by(Rule.EXPLORATION, least, objective, problem.data, problem.starts[0])
