@@ -178,3 +178,14 @@ def test_a_start_that_fits_exactly_still_lowers_its_penalty(loss, d):
     pursuit = scipy.optimize.linprog(np.full(2 * d, 1e-3), A_eq=np.c_[a, -a], b_eq=b).fun
     assert exact.converged and zero.converged and exact.value <= pursuit * (1 + 1e-8)
     assert exact.value == pytest.approx(zero.value, rel=1e-8)
+
+
+@pytest.mark.parametrize("loss", ["absolute", "squared"])
+def test_a_fit_that_is_exact_to_the_last_bit_has_converged(decay, loss):
+    for rng in map(np.random.default_rng, range(20)):
+        truth = np.round(rng.uniform(0.3, 3, 3), 1)
+        y = np.array(decay.squared.inner(truth, (decay.t, 0)))
+        y += (loss == "absolute") * (rng.random(60) < 0.2) * rng.normal(scale=4, size=60)
+        for start in (truth, 1.1 * truth):
+            fit = smod.solve(getattr(decay, loss), (decay.t, y), start, max_epochs=0)
+            assert fit.converged and np.allclose(fit.params, truth, rtol=1e-12)

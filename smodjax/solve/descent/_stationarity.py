@@ -57,12 +57,13 @@ def is_redundant(task: Task) -> bool:
 def rounding_floor(task: Task, point: Point, change: Array | None = None) -> Array:
     """The decrease that rounding alone can promise.
 
-    A measurement excuses no more than a step with this `change` would gain from it, or else one
-    with a tiny error bar would excuse all the others.
+    Beyond the usual rounding, a measurement excuses no more than a step with this `change` would
+    gain from it. Or else one with a tiny error bar would excuse all the others.
     """
     blur, loss = point.blur, task.loss.majorant(point.residuals)
     if change is not None and is_redundant(task):
-        blur = jnp.minimum(blur, ROUNDING * jnp.abs(change))
+        usual = jnp.exp(jnp.mean(jnp.log(blur), where=blur > 0))
+        blur = jnp.fmin(blur, ROUNDING * (jnp.abs(change) + usual))
     if loss.box is None and not loss.smooth:
         return jnp.sum(blur * jnp.abs(loss.slope(point.residuals)))
     # The second difference of the loss over the rounding. It is zero far from a kink.
