@@ -59,7 +59,7 @@ def test_paper_sweep(clone):
 @pytest.mark.fresh
 def test_your_own_problem(clone):
     text, pictures = run_as_in_colab("your_own_problem.ipynb", clone)
-    distances = {name: float(x) for name, x in re.findall(r"(?m)^(\w+) +64 .* (\S+)$", text)}
+    distances = {name: float(x) for name, x in re.findall(r"(?m)^ *(\w+) +64 .* (\S+)$", text)}
     assert distances.pop("spl") < 1e-10 and min(distances.values()) > 1e-2 and pictures == 2
     found = {name: float(x) for name, x in re.findall(r"(?m)^(.*): test accuracy (\S+)$", text)}
     assert found.pop("Adam at rate 1") < 0.5 and found.pop("Adam at rate 100") < 0.5
