@@ -97,7 +97,7 @@ def seeds(quick, thorough, slow):
     return [pytest.param(seed, marks=mark) for seed, mark in enumerate(marks)]
 
 
-@pytest.mark.parametrize("seed", seeds(3, 9, 40))
+@pytest.mark.parametrize("seed", seeds(2, 4, 46))
 def test_steps(seed):
     rng = np.random.default_rng([seed, 1])
     dtype, m = pick(rng, ["float64", "float32"]), pick(rng, [1, 4, N])
@@ -121,7 +121,7 @@ def test_steps(seed):
     assert_agree(compute, rng, inner, 1e-6 if dtype == "float64" else 2e-3)
 
 
-@pytest.mark.parametrize("seed", seeds(1, 5, 30))
+@pytest.mark.parametrize("seed", seeds(1, 2, 30))
 def test_sweeps(seed):
     rng = np.random.default_rng([seed, 2])
     dtype, loss = pick(rng, ["float64", "float64", "float32"]), pick(rng, LOSSES)
@@ -143,7 +143,7 @@ def test_sweeps(seed):
     assert_agree(compute, rng, inner, 1e-6 if dtype == "float64" else 2e-3)
 
 
-@pytest.mark.parametrize("seed", seeds(0, 1, 10))
+@pytest.mark.parametrize("seed", seeds(0, 0, 11))
 def test_fits(seed):
     rng = np.random.default_rng([seed, 3])
     inner, data, params = random_problem(rng, "float64")

@@ -94,7 +94,7 @@ def test_chain_members_before_and_after(factory):
 
 @every_optimizer
 @pytest.mark.parametrize("momentum", [0.7, "nesterov"])
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_constraints_hold_exactly_at_every_iterate(factory, momentum):
     optimizer = factory(
         OBJECTIVE, 1.0, momentum=momentum, regularizer=smod.regularizers.box(-0.3, 0.7)

@@ -49,9 +49,9 @@ def train(optimizer, params=PARAMS, data=DATA, rows=ROWS, state=None, gradient_o
     ("method", "momentum"),
     [
         (smod.subgradient, 0.3),
-        pytest.param(smod.prox_linear, "nesterov", marks=pytest.mark.thorough),
-        pytest.param(smod.prox_point, 0.0, marks=pytest.mark.thorough),
-        pytest.param(smod.truncated, 0.0, marks=pytest.mark.thorough),
+        pytest.param(smod.prox_linear, "nesterov", marks=pytest.mark.slow),
+        pytest.param(smod.prox_point, 0.0, marks=pytest.mark.slow),
+        pytest.param(smod.truncated, 0.0, marks=pytest.mark.slow),
     ],
 )
 def test_descends_in_float32_under_jit_vmap_and_scan(wrap, method, momentum, strict):

@@ -26,7 +26,7 @@ CASES = {
     "softmax": (lambda _: large.softmax(), slow),
     "wide quantile": (lambda rng: large.wide_quantile(rng, 40, 1000), thorough),
     "global fit": (lambda rng: large.global_fit(rng, 300), thorough),
-    "pose graph": (lambda rng: large.pose_graph(rng, 600), thorough),
+    "pose graph": (lambda rng: large.pose_graph(rng, 600), slow),
     "completion": (lambda rng: large.completion(rng, 200), slow),
 }
 

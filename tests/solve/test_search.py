@@ -75,7 +75,7 @@ def test_no_restart_runs_away_after_a_fill_value():
     assert _recovered(_logistic, np.array([5, 1.5, 4]), 1.0, fill=1e7) >= 28
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_restarts_leave_a_local_minimum_also_under_vmap():
     function, start = mgh.PROBLEMS["Freudenstein and Roth"]
     objective = smod.Composite(smod.losses.squared(), lambda x, i: function(x)[i])

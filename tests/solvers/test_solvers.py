@@ -54,7 +54,7 @@ def test_float32(loss):
 
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize(("m", "d"), [(8, 20), (32, 6)])
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_osqp(loss, m, d):
     for case, found, ours, theirs, _ in outcomes(loss, m, d, smod.solvers.box_osqp()):
         assert found.converged, case

@@ -145,8 +145,8 @@ def test_the_row_space_is_exact_or_says_so(dtype, safe, error):
 @pytest.mark.parametrize(
     ("kind", "loss", "penalty"),
     [
-        pytest.param("lookup", losses.absolute(), regularizers.l1, marks=thorough),
-        pytest.param("rows", losses.logistic(), regularizers.l2_squared, marks=thorough),
+        pytest.param("lookup", losses.absolute(), regularizers.l1, marks=pytest.mark.slow),
+        pytest.param("rows", losses.logistic(), regularizers.l2_squared, marks=pytest.mark.slow),
     ],
 )
 def test_derivatives_equal_the_dense_ones(kind, loss, penalty):

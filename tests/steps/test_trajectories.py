@@ -11,7 +11,7 @@ from experiments import exact_fit
 slow = pytest.mark.slow
 
 
-@pytest.mark.thorough
+@slow
 @pytest.mark.parametrize(
     "case",
     [

@@ -41,7 +41,7 @@ def iterates(optimizer, seed):
     return np.vstack([x, later])
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "momentum", "schedule", "factor", "options"),
     [
