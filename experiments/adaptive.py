@@ -74,7 +74,7 @@ def _race(name: str) -> list[common.Row]:
         smod.losses.squared(),
         lambda params, z: operator(functools.partial(_network, params), z) - operator(solution, z),
     )
-    points = np.random.default_rng(1).random((2000, 2))
+    points = jnp.asarray(np.random.default_rng(1).random((2000, 2)))
     truth, ours = jax.vmap(solution)(points), smod.adaptive(smod.prox_linear, objective)
 
     def adam(rate: Any) -> optax.GradientTransformation:

@@ -23,7 +23,7 @@ _METHODS = {"subgradient": smod.subgradient, "prox_linear": smod.prox_linear}
 _RATES = {"subgradient": 10.0, "prox_linear": 10.0}  # of an epoch
 
 
-def _embed(table: jax.Array, i: jax.Array) -> jax.Array:
+def _embed(table: Any, i: jax.Array) -> Any:
     import flax.linen
 
     return flax.linen.Embed(*table.shape).apply({"params": {"embedding": table}}, i)

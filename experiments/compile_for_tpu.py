@@ -101,7 +101,8 @@ def measured(job: Job) -> common.Row | None:
     except jax.errors.JaxRuntimeError as error:
         print(f"{job.name}: refused: {str(error)[:400]}", flush=True)
         return None
-    text, memory = compiled.as_text() or "", compiled.memory_analysis()
+    text = compiled.as_text() or ""
+    memory: Any = compiled.memory_analysis()
     row = {
         "program": job.name,
         "seconds": round(time.perf_counter() - began, 1),
@@ -119,7 +120,7 @@ def main() -> None:
         raise ImportError("This needs libtpu, the TPU compiler. Run it with `make tpu`.")
     devices = list(topologies.get_topology_desc("v5e:2x2", "tpu").devices)
     only = common.choose(common.FLAGS.only, "subgradient")
-    print(_LINE.format("program", "seconds", "memory, MB", "loops", "gathers"))
+    print(_LINE.format("program", "seconds", "memory, MB", "loops", "gathers"), flush=True)
     with mock.patch("jax.default_backend", lambda: "tpu"):
         jobs = (job for make in (sweep_jobs, step_jobs) for job in make(devices))
         rows = [measured(job) for job in jobs if re.search(only, job.name)]

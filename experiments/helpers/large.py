@@ -39,7 +39,11 @@ class Case(NamedTuple):
 def sparse_fit(a: Any, y: np.ndarray, kind: str, weight: float = 1e-4) -> Case:
     """Logistic regression with `l2` or `l1`, a `hinge` classifier, or a `lasso`."""
     a = sparse.csr_array((a.data, a.indices.astype("i4"), a.indptr.astype("i4")), shape=a.shape)
-    options = {"C": 1 / (weight * len(y)), "fit_intercept": False, "max_iter": 10**6}
+    options: dict[str, Any] = {
+        "C": 1 / (weight * len(y)),
+        "fit_intercept": False,
+        "max_iter": 10**6,
+    }
     penalty = (regularizers.l1 if kind in ("l1", "lasso") else regularizers.l2_squared)(weight)
     if kind == "hinge":
         objective = smod.Composite(losses.hinge(), lambda x, s: 1 - s[1] * (s[0] @ x))

@@ -32,7 +32,7 @@ flags.DEFINE_float("learning_rate", None, "Measured from the data if unset.", **
 flags.DEFINE_float("decay", 0.92, "The factor on the step size per epoch.", **_IN)
 flags.DEFINE_integer("hold_epochs", 20, "Epochs before the decay.", **_IN)
 flags.DEFINE_integer("max_epochs", 1000, "The most epochs.", **_IN)
-flags.DEFINE_bool("polish", None, "Finish on all the data. If unset, when that is cheap.", **_IN)
+flags.DEFINE_bool("polish", None, "Descend on all the data. If unset, yes.", **_IN)
 flags.DEFINE_integer("attempts", None, "The most explorations. If unset, up to 3.", **_IN)
 flags.DEFINE_integer("seed", 0, "Fixes a random start and the order of the samples.", 0, **_IN)
 flags.DEFINE_string("out", None, "The result folder: a new results/solve-<number> if unset.", **_IN)

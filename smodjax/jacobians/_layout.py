@@ -87,7 +87,7 @@ def _disjoint(shape: tuple[int, ...], views: list[View], shared: list[View]) -> 
         return True
     own, others = ([places_in(view, shape) for view in some] for some in (views, shared))
     taken = np.bincount(np.concatenate(own), minlength=math.prod(shape))
-    return taken.max() <= 1 and not any(taken[places].any() for places in others)
+    return int(taken.max()) <= 1 and not any(taken[places].any() for places in others)
 
 
 def _lookups(terms: list[Term], shape: tuple[int, ...]) -> Layout:

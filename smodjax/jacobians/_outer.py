@@ -52,7 +52,7 @@ class OuterBlock:
             left, right = (matmul(f[:, t], f[:, s].T) for f in (self.left, self.right))
             return left * right
 
-        def add(half: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        def add(half: Array, pair: Any) -> tuple[Array, None]:
             return half + of_terms(*pair) * jnp.where(pair[0] == pair[1], 0.5, 1.0), None
 
         if terms == 1:

@@ -79,7 +79,8 @@ class PartsBlock:
             places = matrix.row, places_in(view, self.shape)[matrix.col]
             return coo((matrix.data, places), (matrix.shape[0], math.prod(self.shape)))
 
-        return trees.total([widened(part.tocoo(), view) for part, view in self._pairs()]).tocoo()
+        total: Any = trees.total([widened(part.tocoo(), view) for part, view in self._pairs()])
+        return total.tocoo()
 
     def _pairs(self) -> Iterator[tuple[Block, View]]:
         return zip(self.parts, self.views, strict=True)

@@ -89,7 +89,7 @@ def summary(task: Task, x: Array, matrix: Array | None) -> tuple[Array, Array]:
         terms = nonzeros.absolute().apply(task.unravel(jnp.abs(x)))
         return jnp.sqrt(flat(squares)), task.scaled(terms.reshape(ones.shape))
     jacobian = products(task, x, None)
-    terms = sum(jnp.abs(jacobian.apply(x * s)) for s in (1, *signs((2, len(x)), x.dtype)))
+    terms = trees.total([jnp.abs(jacobian.apply(x * s)) for s in (1, *signs((2, len(x)), x.dtype))])
 
     def probe(seed: Array, total: Array) -> Array:
         return total + jacobian.pull_back(signs(ones.shape, x.dtype, seed)) ** 2 / _PROBES

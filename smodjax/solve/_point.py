@@ -104,8 +104,8 @@ def sizes(task: Task, x: Array, residuals: Array, blur: Array | float = 0.0) -> 
     else:
         typical = _typical(task, jnp.ravel(jnp.abs(residuals) + blur))
         zero = jnp.zeros_like(residuals)
-        unit = sum(jnp.abs(jnp.sum(loss(zero + r) - loss(zero))) for r in (typical, -typical))
-        unit = jnp.where(unit > 0, unit / 2, total) / rows
+        both = sum(jnp.abs(jnp.sum(loss(zero + r) - loss(zero))) for r in (typical, -typical))
+        unit = jnp.where(both > 0, both / 2, total) / rows
     unit = jnp.maximum(unit, precision.limits(unit.dtype).tiny)
     scale = jnp.minimum(total, rows * unit) if loss.nonnegative else rows * unit
     larger = jnp.maximum(unit, penalty / rows)

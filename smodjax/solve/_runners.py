@@ -70,6 +70,7 @@ class Runner(Protocol):
 
     def forget(self, mark: int, condition: Any) -> None:
         """Takes the history back to `mark`, if the condition holds."""
+        return None
 
 
 class InProgram(Runner):

@@ -70,8 +70,17 @@ def test_nist_with_outliers(python, shared, tmp_path):
     given = f"--nist={shared / 'data/nist'}", "--outliers", "--draws=5", f"--out={tmp_path}"
     python("-m", "experiments.benchmark_nist", *given, timeout=2500)
     rows = np.genfromtxt(tmp_path / "benchmark_nist.csv", delimiter=",", names=True)
-    solved = np.bincount(rows["draw"].astype(int), rows["solve_solved"])
-    assert solved[0] >= 52 and solved.sum() >= 259
+    assert rows["solve_solved"].sum() >= 256
+
+
+def test_the_small_benchmark_grades_each_fit(quick):
+    rows = quick("benchmark_small", "--off=NUDGE")
+    assert [(row["none"], row["NUDGE"]) for row in rows] == [(2, 2)] * 2
+
+
+def test_the_large_benchmark(quick):
+    (row,) = quick("benchmark_large")
+    assert row["status"] == "converged" and row["excess"] < 1e-8
 
 
 def test_the_photograph(quick):

@@ -95,3 +95,17 @@ def test_whole_weights_are_repeated_rows_and_have_a_derivative(decay):
 def test_a_custom_loss_that_breaks_its_promise_does_not_converge(loss, plane):
     fit = smod.solve(smod.Composite(loss, plane.inner), (plane.a, plane.y), np.zeros(3))
     assert not fit.converged
+
+
+@slow
+def test_exploring_with_counts_and_weights(decay):
+    rng = np.random.default_rng(0)
+    data = decay.t, 1.0 * rng.poisson(9 * np.exp(-decay.t) + 1), 1.0 * rng.integers(3, size=60)
+    objective = smod.Composite(
+        smod.losses.poisson(lambda s: s[1]),
+        lambda x, s: jnp.logaddexp(x[0] - x[1] * s[0], x[2]),
+        weight=lambda s: s[2],
+    )
+    best = scipy.optimize.minimize(lambda x: float(objective(x, data)), [2, 1, 0])
+    fit = smod.solve(objective, data, np.array([1.0, 0.5, 0.5]), polish=False)
+    assert fit.status == "settled" and fit.value == pytest.approx(best.fun, rel=1e-2)

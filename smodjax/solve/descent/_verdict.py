@@ -73,7 +73,7 @@ def status(task: Task, point: Point, duals: Array, test: Test, broken: Array, pa
         ((test.promise <= test.tolerated) & _is_sound(task, point, duals), Status.CONVERGED),
         (broken, Status.NON_FINITE),
     ]
-    code = Status.STALLED.code
+    code: Any = Status.STALLED.code
     for applies, found in reversed(rules):
         code = jnp.where(applies, found.code, code)
     return code

@@ -258,7 +258,7 @@ class _Carried(Loss):
 
     name = "carried"
 
-    def on(self, batch: Tree) -> Loss:
+    def on(self, batch: Tree, dropped: Array | bool = False) -> Loss:
         return batch[2]
 
 

@@ -72,7 +72,7 @@ class _Leg(NamedTuple):
     blind: bool = False
 
 
-def search(runner: Runner, task: Task, options: Options, x0: Array) -> Found:
+def search(runner: Runner, task: Task, options: Options, x0: Any) -> Found:
     if not options.polish:
         return _without_descent(runner, task, options, x0)
     if task.convex:
@@ -117,14 +117,15 @@ def search(runner: Runner, task: Task, options: Options, x0: Array) -> Found:
 
 def _make(runner: Runner, task: Task, legs: list[_Leg], now: _Search) -> _Search:
     """Makes the leg that is due. Each function has one call, so that it is compiled once."""
-    start, mark, no = now.best.x, runner.mark(), np.False_
-    passes, confirms, blind = np.int32(0), no, no
+    start, mark, no = now.best.x, runner.mark(), np.bool_(False)
+    manner: Any = np.int32(0), no, no
     for find in dict.fromkeys(leg.start for leg in legs):
         due = sum(now.leg == number for number, leg in enumerate(legs) if leg.start is find) > 0
         start = runner.when(due & ~now.done, functools.partial(find, now), start)
     for number, leg in enumerate(legs):
         own = np.int32(leg.passes), np.bool_(leg.confirms), np.bool_(leg.blind)
-        passes, confirms, blind = runner.select(now.leg == number, own, (passes, confirms, blind))
+        manner = runner.select(now.leg == number, own, manner)
+    passes, confirms, blind = manner
     found = descend(runner, task, start, ~now.done, passes)
 
     def compare(_: Any) -> tuple[Array, Array]:

@@ -36,8 +36,8 @@ class Duals(NamedTuple):
 
     @classmethod
     def blank(cls, task: Task) -> "Duals":
-        shapes = (task.samples, task.width), task.size, ()
-        return cls(*(np.zeros(shape, task.dtype) for shape in shapes), PATIENCE)
+        table, zero = np.zeros((task.samples, task.width), task.dtype), task.dtype.type(0)
+        return cls(table, np.zeros(task.size, task.dtype), zero, PATIENCE)
 
 
 class Request(NamedTuple):

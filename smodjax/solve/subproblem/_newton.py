@@ -153,5 +153,5 @@ def line_search(slope: Callable[[Array], Array], first: Array) -> Array:
         return low, at_low, high, at_high, jnp.where(ends, length, low), ends, count + 1
 
     zero = jnp.zeros_like(first)
-    start = zero, first, zero + 1, zero, zero, ~(first < 0), jnp.int32(0)
+    start: tuple[Array, ...] = zero, first, zero + 1, zero, zero, ~(first < 0), jnp.int32(0)
     return lax.while_loop(lambda carry: ~carry[5] & (carry[6] < _TRIALS), narrow, start)[4]
