@@ -95,3 +95,18 @@ def test_the_spectral_start_of_completion_withstands_huge_outliers():
     problem = matrix_completion.generate(n=20_000)
     problem.data["b"][::10] = 1e9 * np.sign(rng.normal(size=2000))
     assert problem.distance_to_truth(matrix_completion.spectral_start(problem)) < 0.7
+
+
+@pytest.mark.slow
+def test_spl_completes_a_matrix_at_five_step_sizes_and_sgd_at_one():
+    grid = {"batch_sizes": [32], "alphas": np.geomspace(10, 1e7, 7), "seeds": 3, "epochs": 60}
+    results = smod.sweep(
+        matrix_completion.generate(100, 100),
+        methods=["sgd", "spl"],
+        schedules=["geometric"],
+        target=-np.inf,
+        progress=False,
+        **grid,
+    )
+    recovered = [run.method[:3] for run in results.runs if run.distance < 1e-2]
+    assert (recovered.count("sgd"), recovered.count("spl")) == (1 * 3, 5 * 3)
