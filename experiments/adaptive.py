@@ -119,6 +119,8 @@ def draw(rows: Sequence[common.Row], column: str) -> Figure:
         ax, color = axes[names.index(name)], figures.method_style(method)["color"]
         ax.plot(x, y, label=_LABELS[method], color=color, linewidth=0.9, alpha=0.8)
         ax.set(title=f"{name} equation", xlabel=column, yscale="log")
+        if column == "steps":
+            ax.set_xscale("log", nonpositive="mask")
     axes[0].set_ylabel("relative error of the network")
     return figure
 
