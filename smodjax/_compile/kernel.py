@@ -79,7 +79,7 @@ def _reading_all(never: Array, function: staging.Traced, *args: Any) -> Any:
     versions of JAX pass the arrays that a nested `jit` closes over as arguments.
     """
     (first, *others), structure = jax.tree.flatten(function(*args))
-    nested = (x for x in constants(function.program.jaxpr) if np.size(x) > 1)
+    nested = (x for x in _constants(function.program.jaxpr) if np.size(x) > 1)
     count = jnp.int32(0)  # a sum, since one constant term would let XLA fold an `and` or an `or`
     for array in (*jax.tree.leaves((function, args)), *nested):
         if array.dtype in DTYPES and array.size:
@@ -89,14 +89,14 @@ def _reading_all(never: Array, function: staging.Traced, *args: Any) -> Any:
     return jax.tree.unflatten(structure, [first, *others])
 
 
-def constants(traced: Any) -> Iterator[Any]:
-    """All values that a traced program holds, at any depth."""
-    yield from getattr(traced, "consts", ())
-    for equation in traced.eqns:
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """The values that the operations of a jaxpr hold, at any depth."""
+    for equation in jaxpr.eqns:
         yield from (x.val for x in equation.invars if isinstance(x, jax.extend.core.Literal))
         for inner in jax.tree.leaves(equation.params):
             if hasattr(inner, "eqns"):
-                yield from constants(inner)
+                yield from getattr(inner, "consts", ())
+                yield from _constants(inner)
 
 
 def obstacles(jaxpr: Any) -> Iterator[str]:
