@@ -89,6 +89,8 @@ def search(runner: Runner, task: Task, options: Options, x0: Any) -> Found:
 
     def attempt(now: _Search, on: Any) -> Array:
         number = now.repeats + np.int32(early) * (now.leg > 0)
+        if early and not task.plan.direct:
+            return _lower_of_two(runner, task, options, x0, number, on)
         return explore(runner, task, options, x0, number, on).best
 
     def restart(now: _Search, _: Any) -> Array:
@@ -155,6 +157,26 @@ def _following(runner: Runner, legs: list[_Leg], now: _Search) -> _Search:
         following = runner.select(left & leg.wanted(now), np.int32(number), following)
     repeats = runner.select(following == now.leg, repeats, np.int32(0))
     return now._replace(leg=following, repeats=repeats, done=following == len(legs))
+
+
+class _Walks(NamedTuple):
+    best: Any
+    value: Any
+    made: Any
+    done: Any
+
+
+def _lower_of_two(
+    runner: Runner, task: Task, options: Options, x0: Any, number: Any, on: Any
+) -> Array:
+    """Explores at two step sizes, which costs far less than iterative steps in a poor basin."""
+
+    def walk(now: _Walks) -> _Walks:
+        end = explore(runner, task, options, x0, np.int32(2) * number + now.made, ~now.done)
+        best, value = runner.select(end.value < now.value, (end.best, end.value), now[:2])
+        return _Walks(best, value, now.made + np.int32(1), now.made > 0)
+
+    return runner.repeat(walk, _Walks(x0, task.dtype.type(np.inf), np.int32(0), ~on)).best
 
 
 def _in_doubt(can_restart: bool, now: _Search) -> Any:
