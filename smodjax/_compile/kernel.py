@@ -55,8 +55,7 @@ def where_possible(function: Callable[..., Any]) -> Callable[..., Any]:
             with xla.inside():
                 traced = staging.traced(functools.partial(function), *args)
             if not any(obstacles(traced.program.jaxpr)):
-                never = lax.optimization_barrier(jnp.bool(False))
-                return xla.single_kernel(_reading_all)(never, traced, *args)
+                return xla.single_kernel(_reading_all)(np.False_, traced, *args)
         return function(*args)
 
     return decide

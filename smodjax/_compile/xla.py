@@ -91,11 +91,12 @@ def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def dispatch(*args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(jitted(*args))
         # A nested kernel would only keep XLA from fusing across its border.
-        if hints_apply() and not is_inside():
-            leaves = _hint.bind(*leaves)
-        return jax.tree.unflatten(structure, leaves)
+        if is_inside() or not hints_apply():
+            return jitted(*args)
+        # XLA would move a constant argument into the kernel, and then abort at its unused slot.
+        leaves, structure = jax.tree.flatten(jitted(*jax.lax.optimization_barrier(args)))
+        return jax.tree.unflatten(structure, _hint.bind(*leaves))
 
     return dispatch
 

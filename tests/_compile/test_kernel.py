@@ -94,7 +94,6 @@ def test_the_list_holds_only_what_is_compiled_here():
     assert set(names(traced.jaxpr)) | newer == kernel.PRIMITIVES
 
 
-@pytest.mark.slow
 @pytest.mark.thorough
 def test_all_that_is_allowed_compiles_as_one_kernel(python):
     python(__file__)
