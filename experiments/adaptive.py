@@ -24,7 +24,7 @@ from smodjax._support import figures
 
 Field = Callable[[Array], Array]
 
-_WIDTHS = (2, 32, 32, 1)
+_WIDTHS, _ADAM_STEPS = (2, 32, 32, 1), 8000
 _ADAM_RATES: Sequence[float] = (3e-3, 1e-2, 3e-2, 1e-1)  # each decays to a hundredth
 _LABELS = {"adam": "Adam, with a tuned and decaying rate", "spl": "smodjax.adaptive, untuned"}
 
@@ -68,8 +68,11 @@ def _network(params: Any, z: Array) -> Array:
     return (hidden @ params[-1][0] + params[-1][1])[0] * _bubble(z)
 
 
-def _race(name: str) -> list[common.Row]:
-    (operator, solution), adam_steps = _EQUATIONS[name], common.choose(8000, 2000)
+def race(
+    name: str, seeds: int, rates: Sequence[float], steps: int | None = None
+) -> list[common.Row]:
+    """`adaptive` gets Adam's time, or else so many `steps`."""
+    operator, solution = _EQUATIONS[name]
     objective = smod.Composite(
         smod.losses.squared(),
         lambda params, z: operator(functools.partial(_network, params), z) - operator(solution, z),
@@ -78,7 +81,7 @@ def _race(name: str) -> list[common.Row]:
     truth, ours = jax.vmap(solution)(points), smod.adaptive(smod.prox_linear, objective)
 
     def adam(rate: Any) -> optax.GradientTransformation:
-        return optax.adam(lambda count: rate * 0.01 ** (count / adam_steps))
+        return optax.adam(lambda count: rate * 0.01 ** (count / _ADAM_STEPS))
 
     def adam_step(settings: Any, k: Array, params: Any, state: Any) -> Any:
         batch = jax.random.uniform(jax.random.fold_in(settings[0], k), (128, 2))
@@ -96,13 +99,13 @@ def _race(name: str) -> list[common.Row]:
     run_adam = curves.follower(adam_step, error, every=100)
     run_ours = curves.follower(our_step, error, every=10)
     rows: list[common.Row] = []
-    rates = common.choose(_ADAM_RATES, [3e-2])
-    for seed in range(common.choose(common.seeds(most=5), 1)):
+    for seed in range(seeds):
         x, key = _start(seed), jax.random.key(seed)
-        tried = [(r, run_adam((key, r), x, adam(r).init(x), steps=adam_steps)) for r in rates]
+        tried = [(r, run_adam((key, r), x, adam(r).init(x), steps=_ADAM_STEPS)) for r in rates]
         rate, best = min(tried, key=lambda pair: curves.last_error(pair[1]))
         rates = (rate,)
-        found = run_ours(key, x, ours.init(x), seconds=best[-1]["seconds"])
+        limit = {"steps": steps} if steps else {"seconds": best[-1]["seconds"]}
+        found = run_ours(key, x, ours.init(x), **limit)
         for method, curve in (("adam", best), ("spl", found)):
             labels = {"equation": name, "seed": seed, "adam_rate": rate, "method": method}
             rows += [labels | point for point in curve]
@@ -126,7 +129,9 @@ def draw(rows: Sequence[common.Row], column: str) -> Figure:
 
 
 def main() -> None:
-    rows = [row for name in common.choose(list(_EQUATIONS), ["Poisson"]) for row in _race(name)]
+    settings = common.choose((common.seeds(most=5), _ADAM_RATES), (1, [3e-2], 50))
+    names = common.choose(list(_EQUATIONS), ["Poisson"])
+    rows = [row for name in names for row in race(name, *settings)]
     ends = {(row["equation"], row["seed"], row["method"]): row for row in rows}
     summary = [
         {key: adam[key] for key in ("equation", "seed", "adam_rate", "seconds")}

@@ -7,12 +7,21 @@ from tests.legibility import collisions
 
 
 @pytest.mark.slow
-def test_adaptive_beats_adam_in_its_time(quick):
+@pytest.mark.parametrize(
+    ("name", "rate", "gain"),
+    [("Poisson", 0.03, 50), ("Allen-Cahn", 0.01, 50), ("Burgers", 0.01, 1e4)],
+)
+def test_adaptive_ends_far_below_adam_on_every_seed(name, rate, gain):
+    """In 350 steps, which cost as much as Adam's."""
+    ends = {(r["seed"], r["method"]): r["error"] for r in adaptive.race(name, 5, [rate], 350)}
+    assert min(ends[seed, "adam"] / ends[seed, "spl"] for seed in range(5)) > gain
+
+
+@pytest.mark.slow
+def test_the_figures_of_adaptive_are_legible(quick):
     rows = quick("adaptive")
-    ends = {row["method"]: row for row in rows}
-    assert ends["spl"]["seconds"] <= ends["adam"]["seconds"]
-    assert ends["spl"]["error"] < ends["adam"]["error"] / 50
     assert collisions(adaptive.draw(rows, "seconds")) == []
+    assert collisions(adaptive.draw(rows, "steps")) == []
 
 
 @pytest.mark.slow

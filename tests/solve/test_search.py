@@ -97,7 +97,7 @@ def test_coded_diffraction_keeps_its_spectral_start():
     for seed in range(20):
         fit = smod.solve(problem.objective, problem.data, start, seed=seed)
         assert fit.converged and problem.distance_to_truth(fit.params) < 1e-6
-        assert fit.history.polishing.sum() < 20  # none is spent in a basin that long steps fell into
+        assert fit.history.polishing.sum() < 20  # none in a basin that long steps fell into
 
 
 @pytest.mark.thorough
