@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -32,6 +33,12 @@ def _step(method: Any, objective: Any, given: tuple[Any, ...], **options: Any) -
 
 def _fit(objective: Any, given: tuple[Any, ...], **options: Any) -> Case:
     return lambda x, data: smod.solve(objective, data, x, **options).params, given
+
+
+def _derivative(case: Case) -> Case:
+    """That of the first result's sum, in the data."""
+    function, given = case
+    return jax.grad(lambda *given: jax.tree.leaves(function(*given))[0].sum(), 1), given
 
 
 def _adaptive(objective: Any, learning_rate: float) -> Any:
@@ -79,5 +86,8 @@ def cases(dtype: str) -> dict[str, Case]:
         "interior point": spl(absolute, dense(400, 5)),
         "lookups": spl(smod.Composite(losses.absolute(), _looked_up), factors),
         "sparse rows": spl(of(losses.logistic()), sparse, regularizer=regularizers.l2_squared(0.1)),
+        "a step's derivative": _derivative(_step(smod.prox_point, absolute, dense())),
         "solve": _fit(absolute, dense(50, 3)),
+        "solve, sparse": _fit(of(losses.hinge()), sparse, regularizer=regularizers.l1(0.1)),
+        "solve's derivative": _derivative(_fit(of(losses.squared()), dense(50, 3), max_epochs=0)),
     }

@@ -21,6 +21,23 @@ def _import_jaxopt() -> Any:
     return jaxopt
 
 
+class _ByQR:
+    """Solves ADMM's system (Q + (sigma + rho) I) x = b, in the place of jaxopt's LU solver.
+
+    A TPU has no LU in float64, and jaxopt's conjugate gradients fail on a singular Q.
+    """
+
+    def init_state(self, _x: Array, matrix: Array, identity: Array, sigma: Any, rho: Any) -> Any:
+        return self.update_stepsize((matrix + sigma * identity, None), rho)
+
+    def update_stepsize(self, state: Any, rho: Any) -> Any:
+        return state[0], tuple(jnp.linalg.qr(state[0] + rho * jnp.eye(len(state[0]))))
+
+    def run(self, right: Array, state: Any) -> tuple[Array, Any]:
+        orthogonal, upper = state.solver_state[1]
+        return jax.scipy.linalg.solve_triangular(upper, right @ orthogonal), state.solver_state
+
+
 @dataclasses.dataclass(frozen=True)
 class _BoxOSQP:
     tolerance: float
@@ -70,6 +87,7 @@ def _solve(
         stepsize_updates_frequency=50,
         jit=True,
     )
+    osqp._eq_qp_solve_impl = _ByQR()
     with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision("highest"):
         solution, state = osqp.run(
             params_obj=(column[:, None] * matrix * column[None, :], -column * linear / size),

@@ -122,8 +122,9 @@ def solve_near_identity(perturb: Linear, right: Array) -> Array:
     """The y with y + perturb(y) = right."""
     if right.size <= _LARGEST_DENSE:
         identity = jnp.eye(right.size, dtype=right.dtype)
-        with jax.default_matmul_precision("highest"):
-            return jnp.linalg.solve(identity + lax.map(perturb, identity).T, right)
+        with jax.default_matmul_precision("highest"):  # by QR, since a TPU has no LU in float64
+            orthogonal, upper = jnp.linalg.qr(identity + lax.map(perturb, identity).T)
+            return jax.scipy.linalg.solve_triangular(upper, right @ orthogonal)
 
     @_checked
     def solve(multiply: Linear, right: Array) -> tuple[Array, Any]:

@@ -53,6 +53,14 @@ def test_every_product_asks_for_full_precision(name):
     assert products and [p for p in products if "precision = [HIGHEST, HIGHEST]" not in p] == []
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["osqp", "derivative"])
+def test_no_lu_factorization_since_a_tpu_has_none_in_float64(name):
+    function, m = PROGRAMS[name]
+    text = jax.jit(function).lower(jnp.ones(3), jnp.ones((m, 2, 3))).as_text()
+    assert "geqrf" in text and "getrf" not in text
+
+
 def test_the_hints_can_be_turned_off_and_change_no_step(monkeypatch):
     x, batch = np.full(3, 0.1), np.random.default_rng(0).normal(size=(4, 2, 3))
     steps = []
