@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -148,7 +149,9 @@ class Composite:
 
     def sample_residuals(self, params: Tree, sample: Tree) -> Array:
         """inner at one sample, flattened."""
-        residuals = placement.as_written(self.inner, jax.tree.map(jnp.asarray, params), sample)
+        # A lookup needs JAX's arrays. Other leaves, such as a model's functions, stay as they are.
+        params = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, params)
+        residuals = placement.as_written(self.inner, params, sample)
         if not isinstance(residuals, jax.Array) or jnp.iscomplexobj(residuals):
             found = jax.tree.map(jnp.result_type, residuals)
             raise TypeError(f"inner must return one real array, got {found}.")

@@ -79,7 +79,7 @@ def as_written(function: Callable[..., Tree], *arguments: Tree) -> Tree:
 
 
 def on_copies(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """`function`, with its arguments replicated along explicit axes. All or none may be traced."""
+    """`function`, with its arguments replicated along explicit axes."""
 
     @functools.wraps(function)
     def call(*arguments: Tree) -> Tree:
@@ -87,7 +87,8 @@ def on_copies(function: Callable[..., Tree]) -> Callable[..., Tree]:
         mesh = _mesh(arrays)
         if not mesh.explicit_axes:
             return function(*arguments)
-        placed = (array.sharding for array in arrays if not isinstance(array, jax.core.Tracer))
+        traced = any(isinstance(array, jax.core.Tracer) for array in arrays)
+        placed = [] if traced else [array.sharding for array in arrays]
         devices: Any = next((at.mesh for at in placed if isinstance(at, NamedSharding)), None)
         with jax.set_mesh(devices) if devices else jax.sharding.use_abstract_mesh(mesh):
             return function(*jax.tree.map(_whole, arguments))

@@ -103,7 +103,11 @@ def _without_repeats(jaxpr: Any) -> Any:
             (v.aval, np.asarray(v.val).tobytes()) if isinstance(v, Literal) else v for v in operands
         )
         dropped = (isinstance(v, DropVar) for v in equation.outvars)
-        key = equation.primitive, *names, *equation.params.items(), *dropped
+        key: Any = equation.primitive, *names, *equation.params.items(), *dropped
+        try:
+            hash(key)
+        except TypeError:  # as for a custom rule's settings. Such an operation equals no other
+            key = id(equation)
         if key in first and not equation.effects:
             renamed.update(zip(equation.outvars, first[key], strict=True))
         else:
