@@ -26,14 +26,15 @@ def test_an_easy_fit_does_not_explore(decay):
 @pytest.mark.slow
 def test_exploring_never_loses_to_the_descent_and_often_wins():
     objective = smod.Composite(smod.losses.absolute(), lambda x, s: (s[0] @ x) ** 2 - s[1])
-    wins = 0
-    for rng in map(np.random.default_rng, range(20)):
+    trapped = rescued = 0
+    for rng in map(np.random.default_rng, range(200)):
         a, (truth, start) = rng.normal(size=(60, 12)), rng.normal(size=(2, 12))
         data = a, (a @ truth) ** 2 + 0.1 * rng.normal(size=60)
         alone, both = (smod.solve(objective, data, start, max_epochs=n) for n in (0, 1000))
         assert alone.history.polishing.all() and both.value <= alone.value * (1 + 1e-9)
-        wins += both.value < alone.value / 2
-    assert wins >= 3
+        trapped += alone.value > 1  # the noise leaves about 0.07
+        rescued += both.value < 0.2 and alone.value > 1
+    assert trapped >= 15 and rescued >= 0.75 * trapped
 
 
 def _wave(x, t):
@@ -66,7 +67,7 @@ def _recovered(curve, truth, spread, fill=None, **options):
 @pytest.mark.slow
 def test_a_wave_is_found_from_a_wrong_frequency():
     given = _wave, np.array([2, 1.7, 0.5, 1]), 1.0
-    assert _recovered(*given, max_epochs=0) <= 10 and _recovered(*given) >= 22
+    assert _recovered(*given) >= max(22, 2 * _recovered(*given, max_epochs=0))
 
 
 @pytest.mark.slow

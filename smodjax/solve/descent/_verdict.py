@@ -81,7 +81,10 @@ def status(task: Task, point: Point, duals: Array, test: Test, broken: Array, pa
 
 def _is_sound(task: Task, point: Point, duals: Array) -> Array:
     """False if a user's own loss shows that it is not convex, or that its prox is wrong."""
-    loss = task.loss if task.loss.smooth else task.loss.envelope(duals, 1 / point.sizes.weight)
+    loss = task.loss
+    if not loss.smooth:  # a step that moves far beyond the residuals would round them away
+        step = jnp.fmin(1 / point.sizes.weight, point.sizes.residual / jnp.max(jnp.abs(duals)))
+        loss = loss.envelope(duals, step)
     return loss.supports(point.residuals, loss.slope(point.residuals))
 
 
