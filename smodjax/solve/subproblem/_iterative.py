@@ -27,10 +27,10 @@ from smodjax.solve.subproblem._splitting import Split, split
 _ROUNDS, _NEWTON_STEPS = 60, 12  # the most of a subproblem, and of one round
 _PRODUCTS, _ALL_PRODUCTS = 5000, 100_000  # the most pairs of a subproblem, and of a descent
 _OVERHEAD = 100  # what a step counts as, besides those
-_FORCING = 0.1  # conjugate gradients end when they gain less than this share: Nash and Sofer's test
+_FORCING = 0.3  # conjugate gradients end when they gain less than this share: Nash and Sofer's test
 _CENTRED = 0.3  # a round ends when Newton's decrement is this share of the drift of the duals
 # The stiffness grows by a factor after a round of few steps that left this share of the drift.
-_STIFFENING, _EASY, _SLOW = 3.0, 5, 0.05
+_STIFFENING, _EASY, _SLOW = 2.0, 5, 0.15
 _FINEST = 1e-4  # the least gap asked of a step that is not the last, as a share of its gain
 _SHIFT = 1e-2  # the first that is added to Newton's matrix, since envelopes have flat directions
 
