@@ -245,7 +245,20 @@ class Outcomes:
                 f"{count:,} of {steps:,} solves did not converge, in {len(inexact)} runs "
                 f"({methods}; alpha0 >= {min(run.alpha0 for run in inexact):.3g})."
             )
+        if not self.has_target and (cut := [key[0] for key in self.curves if self._is_cut(*key)]):
+            notes.append(
+                "The objective still falls at the end of the grid of step sizes "
+                f"({', '.join(dict.fromkeys(cut))}), so widen alphas (--alphas)."
+            )
         return notes
+
+    def _is_cut(self, method: str, batch_size: int, momentum: Momentum) -> bool:
+        """Whether the first or the last step size ends clearly lower than all the others."""
+        finals = [_median(row) for row in self.finals(method, batch_size, momentum)]
+        ranked = sorted(filter(math.isfinite, finals))
+        if len(ranked) < 3 or ranked[0] not in (finals[0], finals[-1]):
+            return False
+        return bool(ranked[1] - ranked[0] > 0.01 * (np.median(ranked[2:]) - ranked[0]))
 
     def _curve(self, runs: list[Run]) -> Curve:
         alphas = sorted({run.alpha0 for run in runs})

@@ -129,6 +129,28 @@ def test_summary_counts_a_failed_run_as_the_budget():
     assert math.isnan(results.speedup("spl", 5))
 
 
+@pytest.mark.parametrize(
+    ("finals", "noted"),
+    [
+        ([3, 2.9, 2, 1], True),
+        ([1, 2, 3, math.inf], True),
+        ([3, 1, 2, 4], False),
+        ([3, 2, 2e-16, 1e-16], False),
+        ([math.inf] * 4, False),
+        ([2, 1], False),
+    ],
+)
+def test_summary_says_when_the_best_step_size_may_lie_beyond_the_grid(finals, noted):
+    alphas = [10.0**i for i in range(len(finals))]
+    runs = [
+        smod.sweeps.Run("sgd", 1, 0.0, alpha0, 0, 100, "budget", final, math.nan, 0)
+        for alpha0, final in zip(alphas, finals, strict=True)
+    ]
+    axes = {"methods": ["sgd"], "batch_sizes": [1], "momentums": [0.0], "alphas": alphas}
+    settings = axes | {"seeds": 1, "epochs": 10, "samples": 10, "target": None}
+    assert ("(sgd), so widen" in smod.Results({"settings": settings}, runs).summary()) == noted
+
+
 def test_a_step_size_works_if_nine_in_ten_of_its_finished_runs_reach_the_target():
     reached = np.arange(10) < np.array([[10], [9], [8], [3]])
     iterations = np.ones((4, 10))
