@@ -19,8 +19,7 @@ from jax import Array, lax
 from smodjax._compile import staging, xla
 
 _CONTROL = """
-    jit cond while scan custom_jvp_call custom_vjp_call remat2 platform_index kernel_hint
-    stop_gradient copy
+    jit cond while scan custom_jvp_call custom_vjp_call remat2 platform_index stop_gradient copy
 """
 _STRUCTURE = """
     broadcast_in_dim reshape squeeze transpose slice dynamic_slice dynamic_update_slice gather

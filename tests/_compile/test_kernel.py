@@ -89,7 +89,7 @@ def names(jaxpr):
 
 
 def test_the_list_holds_only_what_is_compiled_here():
-    traced = jax.make_jaxpr(xla.single_kernel(allowed))(np.full(8, 0.5))
+    traced = jax.make_jaxpr(allowed)(np.full(8, 0.5))
     newer = {"one_minus_square"}  # the derivative of tanh, where JAX has that primitive
     assert set(names(traced.jaxpr)) | newer == kernel.PRIMITIVES
 
