@@ -214,7 +214,10 @@ class Outcomes:
         return [f"{alphas[best]:.3g}", *(_number(_median(values), ".4g") for values in finals)]
 
     def _lowest(self, method: str, batch_size: int, momentum: Momentum) -> int:
-        return int(np.argmin([_median(row) for row in self.finals(method, batch_size, momentum)]))
+        return int(np.argmin(self._median_finals(method, batch_size, momentum)))
+
+    def _median_finals(self, method: str, batch_size: int, momentum: Momentum) -> list[float]:
+        return [_median(row) for row in self.finals(method, batch_size, momentum)]
 
     @functools.cached_property
     def _groups(self) -> dict[tuple[str, int, Momentum], list[Run]]:
@@ -254,7 +257,7 @@ class Outcomes:
 
     def _is_cut(self, method: str, batch_size: int, momentum: Momentum) -> bool:
         """Whether the first or the last step size ends clearly lower than all the others."""
-        finals = [_median(row) for row in self.finals(method, batch_size, momentum)]
+        finals = self._median_finals(method, batch_size, momentum)
         ranked = sorted(filter(math.isfinite, finals))
         if len(ranked) < 3 or ranked[0] not in (finals[0], finals[-1]):
             return False
