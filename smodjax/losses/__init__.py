@@ -4,20 +4,30 @@ A sample with several residuals costs the sum of h over them, except that `softm
 `norm`, `maximum` and `custom` are functions of all of them. `Loss` says what a loss must offer.
 """
 
+from smodjax.losses._base import BoxLoss as BoxLoss
 from smodjax.losses._base import Envelope as Envelope
 from smodjax.losses._base import Loss as Loss
 from smodjax.losses._base import mean_loss as mean_loss
 from smodjax.losses._base import safe_size as safe_size
 from smodjax.losses._base import unmasked as unmasked
 from smodjax.losses._base import weighted as weighted
-from smodjax.losses._box import BoxLoss as BoxLoss
-from smodjax.losses._box import absolute, hinge, huber, quantile, squared
+from smodjax.losses._builtin import LogisticLoss as LogisticLoss
+from smodjax.losses._builtin import SoftmaxLoss as SoftmaxLoss
+from smodjax.losses._builtin import (
+    absolute,
+    cauchy,
+    hinge,
+    huber,
+    logistic,
+    maximum,
+    norm,
+    poisson,
+    quantile,
+    softmax_cross_entropy,
+    squared,
+    tukey,
+)
 from smodjax.losses._custom import custom
-from smodjax.losses._kinked import maximum, norm
-from smodjax.losses._robust import cauchy, tukey
-from smodjax.losses._smooth import LogisticLoss as LogisticLoss
-from smodjax.losses._smooth import SoftmaxLoss as SoftmaxLoss
-from smodjax.losses._smooth import logistic, poisson, softmax_cross_entropy
 
 # What users need. The names above that are imported as themselves are exported to the package.
 __all__ = [

@@ -1,4 +1,4 @@
-"""What a loss offers, and the losses that are made from others: weighted and smoothed ones.
+"""What a loss offers, and the forms in which steps take one: boxed, smoothed and weighted.
 
 Residuals have the shape (samples, residuals per sample), and so have duals.
 """
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from smodjax._compile import precision
 from smodjax._support import trees
@@ -22,7 +22,7 @@ from smodjax._support.trees import Tree
 class Boxed(NamedTuple):
     """A loss as box(scales * residuals) plus a constant. `scales` of None are all 1."""
 
-    box: Any  # a `BoxLoss`
+    box: "BoxLoss"
     scales: Array | None
 
 
@@ -43,7 +43,7 @@ class Loss:
         raise NotImplementedError
 
     @property
-    def arguments(self) -> tuple[Any, ...]:
+    def arguments(self) -> tuple[float | Array, ...]:
         """What a `LinkedInner`'s closed form for this loss is given after the sample."""
         return ()
 
@@ -72,8 +72,8 @@ class Loss:
         return type(self).__module__.startswith(f"{__package__}.")
 
     @property
-    def box(self) -> Any:
-        """The `BoxLoss` that `boxed` scales, or None."""
+    def box(self) -> "BoxLoss | Any":
+        """The `BoxLoss` that `boxed` scales, or None. With `Any`, a box step need not check."""
         return None
 
     def on(self, batch: Tree, dropped: Array | bool = False) -> "Loss":
@@ -137,6 +137,89 @@ class Loss:
         That voids a duality gap. It is how a user's loss shows a wrong prox, or no convexity.
         """
         return jnp.ones((), bool)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class BoxLoss(Loss):
+    """h(r) = max over lower <= u <= upper of u r - curvature u^2 / 2, with curvature 0 or 1."""
+
+    lower: float | Array
+    upper: float | Array
+    curvature: float = dataclasses.field(default=0.0, metadata={"static": True})
+    bounded: bool = dataclasses.field(default=True, metadata={"static": True})
+    is_absolute: bool = dataclasses.field(default=False, metadata={"static": True})
+    is_hinge: bool = dataclasses.field(default=False, repr=False, metadata={"static": True})
+
+    smooth = property(lambda self: bool(self.curvature))
+    masks = property(lambda self: self.is_hinge)
+    box = property(lambda self: self)
+
+    @property
+    def name(self) -> str:
+        if self.curvature:
+            return "huber" if self.bounded else "squared"
+        return "absolute" if self.is_absolute else "hinge" if self.is_hinge else "quantile"
+
+    @property
+    def arguments(self) -> tuple[float | Array, ...]:
+        return (self.upper,) if self.name in ("huber", "quantile") else ()
+
+    def __call__(self, residuals: Array) -> Array:
+        if self.curvature:
+            duals = self.slope(residuals)
+            return duals * (residuals - duals / 2)
+        lower, upper = self.bounds(residuals)
+        residuals = unmasked(self, residuals)
+        return jnp.maximum(upper * residuals, lower * residuals)
+
+    def bounds(self, residuals: Array) -> tuple[Array, Array]:
+        """Two numbers or, if they vary, two arrays like `residuals`, which may be flattened."""
+        return spread(self.name, self.lower, residuals), spread(self.name, self.upper, residuals)
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        check_parameter(self.name, self.upper, shape)
+
+    def slope(self, residuals: Array) -> Array:
+        """The maximizing u, which is a subgradient. At a kink, the middle one."""
+        lower, upper = self.bounds(residuals)
+        if self.curvature:
+            return jnp.clip(residuals, lower, upper)
+        return (upper + lower) / 2 + (upper - lower) / 2 * jnp.sign(residuals)
+
+    def fenchel_gap(self, residuals: Array, duals: Array) -> Array:
+        """h(r) + h*(u) - u r for each residual, in a form that does not cancel."""
+        best = self.slope(residuals)
+        return (best - duals) * (residuals - self.curvature * (best + duals) / 2)
+
+    def increases(self, residuals: Array, change: Array) -> Array:
+        duals = self.slope(residuals + change)
+        return duals * change - self.fenchel_gap(residuals, duals)
+
+    def hessian_factor(self, residuals: Array) -> Array:
+        lower, upper = self.bounds(residuals)
+        return self.curvature * ((lower < residuals) & (residuals < upper)).astype(residuals.dtype)
+
+    def prox(self, residuals: Array, step: ArrayLike) -> Array:
+        lower, upper = self.bounds(residuals)
+        inside = residuals / (1 + self.curvature / step)
+        return residuals - jnp.clip(inside, step * lower, step * upper)
+
+    def dispersion(self, mean_deviance: Array) -> Array | None:
+        return None if self.bounded else mean_deviance
+
+    def boxed(self, residuals: Array) -> Boxed:
+        return Boxed(self, None)
+
+    def weighted(self, weights: Array) -> Boxed:
+        """The loss times `weights`, which are shaped like the residuals."""
+        if not self.curvature:
+            return Boxed(self, weights)
+        roots = safe_sqrt(weights)
+        if not self.bounded:
+            return Boxed(self, roots)
+        lower, upper = (jnp.where(weights == 0, 1, roots) * x for x in self.bounds(weights))
+        return Boxed(dataclasses.replace(self, lower=lower, upper=upper), roots)
 
 
 @jax.tree_util.register_dataclass
@@ -231,6 +314,7 @@ class Weighted(Loss):
             return None
         weights = jnp.broadcast_to(_along(self.weights, residuals), residuals.shape)
         box, scales = found.box.weighted(weights)
+        assert scales is not None
         return Boxed(box, scales if found.scales is None else scales * found.scales)
 
     def supports(self, residuals: Array, duals: Array, error: Array | float = 0.0) -> Array:
@@ -295,7 +379,7 @@ def mean_loss(outer: Loss, residuals: Array) -> Array:
     return jnp.sum(outer(residuals)) / len(residuals)
 
 
-def safe_size(dtype: Any) -> float:
+def safe_size(dtype: DTypeLike) -> float:
     """A number so large that 10^8 of its squares just overflow."""
     return 1e-4 * float(precision.limits(dtype).max) ** 0.5
 
@@ -327,7 +411,7 @@ def weighted(loss: Loss, batch: Tree, weights: Array) -> Loss:
 
 def parameter(value: ArrayLike) -> float | Array:
     """A loss's parameter as it is stored: a number, or one for each residual of a sample."""
-    array: Any = trees.plain(value)
+    array = trees.plain(value)
     if isinstance(array, list | tuple):
         traced = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(array))
         array = jnp.asarray(array) if traced else np.asarray(array)

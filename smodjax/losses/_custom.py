@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +21,9 @@ _MOST_AXES = 16  # a sample with more residuals is probed along random direction
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _AsWritten:
-    function: Callable[..., Any]
+    function: Callable[..., ArrayLike]
 
-    def __call__(self, *arguments: Array) -> Any:
+    def __call__(self, *arguments: Array) -> ArrayLike:
         return placement.as_written(self.function, *arguments)
 
 
@@ -33,8 +32,8 @@ class _AsWritten:
 class CustomLoss(Loss):
     """Both functions are pytrees, and see one sample."""
 
-    value_fn: Callable[[Array], Array]
-    prox_fn: Callable[[Array, Array], Array] | None
+    value_fn: Callable[[Array], ArrayLike]
+    prox_fn: Callable[[Array, Array], ArrayLike] | None
     name = "custom"
     nonnegative = False
     builtin = False

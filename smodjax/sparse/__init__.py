@@ -1,8 +1,7 @@
 """SciPy's sparse matrices as data: a pytree with a sample axis, whose products skip the zeros."""
 
-from smodjax.sparse._loops import first_places
-from smodjax.sparse._product import PRODUCT
 from smodjax.sparse._rows import (
+    PRODUCT,
     SparseRows,
     checked,
     converted,
@@ -11,6 +10,7 @@ from smodjax.sparse._rows import (
     is_sparse,
     sparse_rows,
 )
+from smodjax.sparse._tiles import first_places
 
 __all__ = [
     "PRODUCT",

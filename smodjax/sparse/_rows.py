@@ -1,19 +1,41 @@
-"""Rows of a sparse matrix as a pytree."""
+"""Rows of a sparse matrix as a pytree, and the product with them as a linear operation of JAX.
+
+An inner is written for one sample and mapped over a batch. Mapping ordinary operations would pad
+every row to the longest. The rule of `PRODUCT` for `vmap` instead joins the rows into one product.
+
+    rows: lanes + batch     x: lanes + (d,) + rest     the product: lanes + batch + rest
+
+Each lane has an x of its own. The transposed product maps the last shape to the second.
+"""
 
 import dataclasses
+import math
 import sys
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.core import ShapedArray
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
+from jax.typing import ArrayLike, DTypeLike
 
+from smodjax._compile import placement
 from smodjax._support.trees import Tree
-from smodjax.sparse import _loops
-from smodjax.sparse._product import product
-from smodjax.sparse._tiles import Matrix
+from smodjax.sparse import _tiles
+from smodjax.sparse._tiles import Matrix, Tiles
+
+if TYPE_CHECKING:  # importing it is slow
+    from scipy.sparse import csr_array, sparray
+
+_ADVICE = "Write `row @ x`, or use `row.toarray()` for the dense row."
+Numbers = Array | np.ndarray  # of rows
+Shape = tuple[int, ...]
+PRODUCT = jax.extend.core.Primitive("sparse_rows_product")
 
 
 @jax.tree_util.register_dataclass
@@ -24,7 +46,7 @@ class SparseRows:
     So indexing the pytree picks rows, and copies no entry.
     """
 
-    numbers: Any
+    numbers: Numbers
     matrix: Matrix = dataclasses.field(metadata={"static": True})
     # If not None, each entry a stands for |a|^power.
     power: int | None = dataclasses.field(default=None, metadata={"static": True})
@@ -52,14 +74,14 @@ class SparseRows:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, index: Any) -> "SparseRows":
+    def __getitem__(self, index: Numbers | int | slice) -> "SparseRows":
         if self.ndim == 1 or isinstance(index, tuple):
             raise TypeError(f"Only whole rows of a sparse matrix can be picked. {_ADVICE}")
         traced = isinstance(index, jax.core.Tracer)
         numbers = jnp.asarray(self.numbers) if traced else self.numbers
         return dataclasses.replace(self, numbers=numbers[index])
 
-    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+    def __array__(self, *_: object, **__: object) -> np.ndarray:
         raise TypeError(f"Sparse rows are not an array. {_ADVICE}")
 
     def __matmul__(self, x: ArrayLike) -> Array:
@@ -69,7 +91,7 @@ class SparseRows:
                 f"row @ x needs a vector or a matrix x of length {self.shape[-1]}, the columns of "
                 f"the sparse matrix, got shape {x.shape}."
             )
-        return product(self.matrix, self.power, self.numbers, x, transposed=False)
+        return _product(self.matrix, self.power, self.numbers, x, transposed=False)
 
     def __rmatmul__(self, x: ArrayLike) -> Array:
         x = _inexact(x)
@@ -77,7 +99,7 @@ class SparseRows:
             return self @ x.T
         if self.ndim != 2 or x.ndim not in (1, 2) or x.shape[-1] != len(self):
             raise ValueError(f"Cannot multiply shape {x.shape} by sparse rows {self.shape}.")
-        return product(self.matrix, self.power, self.numbers, x.T, transposed=True).T
+        return _product(self.matrix, self.power, self.numbers, x.T, transposed=True).T
 
     def __abs__(self) -> "SparseRows":
         return dataclasses.replace(self, power=self.power or 1)
@@ -89,21 +111,18 @@ class SparseRows:
     def gram(self, weights: Array) -> Array:
         """rows @ diag(weights) @ rows.T."""
         tiles = self.matrix.tiles(weights.dtype)
-        return _loops.gram(tiles, jnp.asarray(self.numbers, jnp.int32), weights, self.power)
+        return _tiles.gram(tiles, jnp.asarray(self.numbers, jnp.int32), weights, self.power)
 
-    def toarray(self, dtype: Any = float) -> Array:
+    def toarray(self, dtype: DTypeLike = float) -> Array:
         """The rows with their zeros."""
         one = _inexact(jnp.ones((), dtype))
-        rows = jax.vmap(lambda number: product(self.matrix, self.power, number, one, True))
+        rows = jax.vmap(lambda number: _product(self.matrix, self.power, number, one, True))
         return rows(jnp.ravel(self.numbers)).reshape(self.shape).astype(dtype)
 
-    def tocsr(self) -> Any:
+    def tocsr(self) -> "csr_array":
         """The rows as a SciPy matrix. They must not be traced."""
         rows = self.matrix.csr[np.ravel(self.numbers)]
         return rows if self.power is None else abs(rows).power(self.power)
-
-
-_ADVICE = "Write `row @ x`, or use `row.toarray()` for the dense row."
 
 
 def _inexact(x: ArrayLike) -> Array:
@@ -113,20 +132,20 @@ def _inexact(x: ArrayLike) -> Array:
     return x.astype(jnp.float32 if x.dtype.itemsize < 4 else x.dtype)
 
 
-def is_rows(node: Any) -> bool:
+def is_rows(node: object) -> bool:
     return isinstance(node, SparseRows)
 
 
-def _is_scipy(leaf: Any) -> bool:
+def _is_scipy(leaf: object) -> bool:
     module = sys.modules.get("scipy.sparse")  # importing it is slow
     return module is not None and module.issparse(leaf)
 
 
-def is_sparse(value: Any) -> bool:
+def is_sparse(value: object) -> bool:
     return is_rows(value) or _is_scipy(value)
 
 
-def sparse_rows(matrix: Any) -> SparseRows:
+def sparse_rows(matrix: "sparray | SparseRows") -> SparseRows:
     """A SciPy sparse matrix, in any format, as a pytree whose samples are its rows.
 
     A sample has `row @ x`, for a vector or a matrix x. A batch costs its own nonzeros, under
@@ -140,9 +159,9 @@ def sparse_rows(matrix: Any) -> SparseRows:
     return checked("The sparse matrix", matrix)
 
 
-def checked(name: str, matrix: Any) -> SparseRows:
+def checked(name: str, matrix: "sparray | SparseRows") -> SparseRows:
     """`sparse_rows`, with the matrix's name for its errors."""
-    if is_rows(matrix):
+    if isinstance(matrix, SparseRows):
         return matrix
     if not _is_scipy(matrix):
         raise TypeError(
@@ -175,7 +194,7 @@ def converted(data: Tree) -> Tree:
     if not any(map(_is_scipy, jax.tree.leaves(data))):
         return data
 
-    def convert(path: Any, leaf: Any) -> Any:
+    def convert(path: jax.tree_util.KeyPath, leaf: Tree) -> Tree:
         return checked(f"data{jax.tree_util.keystr(path)}", leaf) if _is_scipy(leaf) else leaf
 
     return jax.tree.map_with_path(convert, data)
@@ -183,3 +202,111 @@ def converted(data: Tree) -> Tree:
 
 def found_in(data: Tree) -> list[SparseRows]:
     return list(filter(is_rows, jax.tree.leaves(data, is_leaf=is_rows)))
+
+
+class _Settings(TypedDict):
+    """The static parameters of `PRODUCT`."""
+
+    matrix: Matrix
+    power: int | None
+    lanes: int  # how many leading axes are lanes
+    transposed: bool
+
+
+def _product(matrix: Matrix, power: int | None, rows: Numbers, x: Array, transposed: bool) -> Array:
+    varying = [jax.typeof(array).manual_axis_type.varying for array in (rows, x)]
+    if missing := tuple(varying[0] - varying[1]):  # inside `shard_map`
+        x = jax.lax.pcast(x, missing, to="varying")
+    return _bind(x, rows, matrix=matrix, power=power, lanes=0, transposed=transposed)
+
+
+def _bind(x: Array, rows: Numbers, **settings: Unpack[_Settings]) -> Array:
+    """The tiles follow from the settings. As operands they are held once, however often used."""
+    matrix = settings["matrix"]
+    most = _tiles.is_most(math.prod(rows.shape[settings["lanes"] :]), matrix.shape[0])
+    tiles = matrix.tiles(x.dtype, settings["transposed"] and most)
+    return PRODUCT.bind(x, rows, *tiles, **settings)
+
+
+def _shapes(x: Shape, rows: Shape, settings: _Settings) -> tuple[Shape, Shape]:
+    """The shape of the result, and the axes of x that are only carried along."""
+    lanes = settings["lanes"]
+    if settings["transposed"]:
+        rest = x[len(rows) :]
+        return (*rows[:lanes], settings["matrix"].shape[1], *rest), rest
+    rest = x[lanes + 1 :]
+    return (*rows, *rest), rest
+
+
+def _compute(x: Array, rows: Array, *arrays: Array, **settings: Unpack[_Settings]) -> Array:
+    shape, rest = _shapes(x.shape, rows.shape, settings)
+    if not (rows.size and x.size):
+        return jnp.zeros_like(x, shape=shape)
+    matrix, power = settings["matrix"], settings["power"]
+
+    def run(x: Array, rows: Array, tiles: Tiles) -> Array:
+        rows = rows.reshape(math.prod(rows.shape[: settings["lanes"]]), -1).astype(jnp.int32)
+        x = x.reshape(len(rows), -1, math.prod(rest))
+        if settings["transposed"]:
+            return _tiles.transposed_product(tiles, rows, x, matrix.shape, power).reshape(shape)
+        return _tiles.product(tiles, rows, x, power).reshape(shape)
+
+    # The tiles are constants of the program, on which XLA would else compute while it compiles.
+    return placement.automatic(run, None, x, rows, Tiles(*jax.lax.optimization_barrier(arrays)))
+
+
+def _abstract(
+    x: ShapedArray, rows: ShapedArray, *_: ShapedArray, **settings: Unpack[_Settings]
+) -> ShapedArray:
+    shape = _shapes(x.shape, rows.shape, settings)[0]
+    placed = rows if x.sharding.mesh.empty else x
+    replicated = placed.sharding.update(spec=PartitionSpec(*[None] * len(shape)))
+    return x.update(shape=shape, sharding=replicated, weak_type=False)
+
+
+def _tangent(
+    tangent: Array, x: Array, rows: Array, *_: Array, **settings: Unpack[_Settings]
+) -> Array:
+    return _bind(tangent, rows, **settings)
+
+
+def _transpose(
+    cotangent: Array | ad.Zero,
+    x: ad.UndefinedPrimal,
+    rows: Array,
+    *tiles: Array,
+    **settings: Unpack[_Settings],
+) -> list[Array | None]:
+    settings["transposed"] = not settings["transposed"]
+    found = _bind(ad.instantiate_zeros(cotangent), rows, **settings)
+    if any(x.aval.sharding.spec):
+        found = jax.sharding.reshard(found, x.aval.sharding)
+    return [found, None, *(None for _ in tiles)]
+
+
+def _batched(
+    arguments: Sequence[Array], axes: Sequence[int | None], **settings: Unpack[_Settings]
+) -> tuple[Array, int | None]:
+    (x, rows), (x_axis, rows_axis), lanes = arguments[:2], axes[:2], settings["lanes"]
+    if x_axis is not None:
+        size = x.shape[x_axis]
+    elif rows_axis is None:
+        return _bind(x, rows, **settings), None
+    elif settings["transposed"]:
+        size = rows.shape[rows_axis]
+    else:
+        return _bind(x, jnp.moveaxis(rows, rows_axis, lanes), **settings), lanes
+    x, rows = (
+        jnp.broadcast_to(a, (size, *a.shape)) if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in ((x, x_axis), (rows, rows_axis))
+    )
+    settings["lanes"] += 1
+    return _bind(x, rows, **settings), 0
+
+
+PRODUCT.def_impl(jax.jit(_compute, static_argnames=tuple(_Settings.__annotations__)))
+PRODUCT.def_abstract_eval(_abstract)
+mlir.register_lowering(PRODUCT, mlir.lower_fun(_compute, multiple_results=False))
+ad.defjvp(PRODUCT, _tangent, *[None] * (1 + len(Tiles._fields)))
+ad.primitive_transposes[PRODUCT] = _transpose
+batching.primitive_batchers[PRODUCT] = _batched

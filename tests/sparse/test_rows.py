@@ -10,7 +10,7 @@ import scipy.sparse
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from smodjax import sparse
-from smodjax.sparse import _loops, sparse_rows
+from smodjax.sparse import _tiles, sparse_rows
 
 rng = np.random.default_rng(0)
 N, D = 90, 70
@@ -28,8 +28,8 @@ def close(found, wanted, tolerance=1e-12):
 
 @pytest.mark.parametrize("name", BATCHES)
 def test_a_batch_and_its_derivatives(name, strict, monkeypatch):
-    monkeypatch.setattr(_loops, "_HELD", 500)
-    monkeypatch.setattr(_loops, "_HELD_BY_WHOLE", 500)
+    monkeypatch.setattr(_tiles, "_HELD", 500)
+    monkeypatch.setattr(_tiles, "_HELD_BY_WHOLE", 500)
     index = np.array(BATCHES[name])
 
     @jax.jit
