@@ -61,6 +61,11 @@ def test_links_lead_somewhere():
                 assert anchor in names, (page.name, path, anchor)
 
 
+def is_named(name, text):
+    code = " ".join(re.findall(r"```.*?```|`[^`]+`", text, re.DOTALL))
+    return re.search(rf"(?<!\w){name}(?!\w)", code) is not None
+
+
 def test_every_public_name_and_flag_is_documented():
     text = "".join(page.read_text() for page in PAGES)
 
@@ -70,7 +75,15 @@ def test_every_public_name_and_flag_is_documented():
             yield from names(value) if isinstance(value, types.ModuleType) else [name]
 
     flags = [f"--{name}" for command in (plot, predict, solve, sweep) for name in command.FLAGS]
-    assert [name for name in (*names(smod), *flags) if name not in text] == []
+    assert [name for name in (*names(smod), *flags) if not is_named(name, text)] == []
+
+
+def test_a_name_counts_only_whole_and_as_code():
+    text = (
+        "The norm of `l2_squared(x)`, with `--data_seed=1`.\n```python\nsmod.solve\n```\nin a box"
+    )
+    assert all(is_named(name, text) for name in ("l2_squared", "--data_seed", "solve"))
+    assert not any(is_named(name, text) for name in ("norm", "squared", "--d", "--data", "box"))
 
 
 def test_import_is_light(python):

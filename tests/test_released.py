@@ -21,14 +21,26 @@ for path, body in re.findall(r"(?m)^\[(.*)\]\n((?:[^[].*\n)*)", TEXT):
 # tests/sweeps/test_defaults.py holds the choices.
 CHOSEN = {"dtype": "float64", "check_every": 1}
 COMMON_FLAGS = ["quick", "out", "overwrite", "seeds", "instances", "digits"]
-OWN_FLAGS = {"benchmark_scaling": ["case"], "published": ["published"]}
+OWN_FLAGS = {
+    "benchmark_large": ["data", "cases"],
+    "benchmark_nist": ["nist", "outliers", "draws"],
+    "benchmark_scaling": ["case"],
+    "benchmark_small": ["nist", "off", "sets", "draws"],
+    "benchmark_sweep": ["cases"],
+    "compile_for_tpu": ["only"],
+    "paper": ["figures"],
+    "published": ["published"],
+    "real_tables": ["tables"],
+    "variance_reduction": ["data"],
+}
 BINARIES = re.findall(
     r"\w+",
     """benchmark_qp benchmark_scaling benchmark_step benchmark_sweep blind_momentum blind_speedup
     blind_step_size convex minibatch_momentum momentum neural_networks paper photograph published
     recovered_digits solve_accuracy solve_comparison speedup stationarity step_size
     benchmark_files benchmark_many_fits benchmark_nist benchmark_own_step benchmark_quantile
-    exact_fit recovery zero_residual""",
+    exact_fit recovery zero_residual adaptive benchmark_large benchmark_small benchmark_sparse
+    compile_for_tpu real_tables variance_reduction""",
 )
 
 
@@ -54,7 +66,7 @@ def broken_call(function, written):
         p.name
         for p in named
         if p.default not in (p.empty, ...)
-        and default(p.name, new.parameters[p.name].default) != p.default
+        and default(p.name, new.parameters[p.name].default) != default(p.name, p.default)
     ]
     return f"the defaults of {changed} changed" if changed else None
 
