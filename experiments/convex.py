@@ -89,7 +89,7 @@ def draw(rows: Sequence[common.Row]) -> Figure:
             curve = [r for r in rows if (r["problem"], r["m"], r["momentum"]) == (problem, m, name)]
             budgets, look = [row["K"] for row in curve], figures.method_style(method)
             common.band(ax, budgets, curve, label=f"{method}, {name}", linestyle=dashes, **look)
-            bound = figures.GUIDE | {"linestyle": dashes, "label": f"bound, {name}"}
+            bound: figures.Style = figures.GUIDE | {"linestyle": dashes, "label": f"bound, {name}"}
             ax.plot(budgets, [row["bound"] for row in curve], **bound)
         ax.set(xscale="log", yscale="log", xlabel="iterations K", title=f"{title}, m = {m:g}")
     axes[0].set_ylabel("optimality gap")

@@ -65,7 +65,8 @@ def draw(rows: Sequence[common.Row]) -> Figure:
             ax.plot([], [], color="black", linestyle=dashes, label=f"m = {m:g}")
         x, y = np.array([(row["m"] * row["K"], row["mean"]) for row in own]).T
         slope, ends = np.polyfit(np.log(x), np.log(y), 1)[0], np.array([x.min(), x.max()])
-        proven = figures.GUIDE | {"linestyle": "-", "label": "slope -0.5 (proven, except for SGD)"}
+        label = "slope -0.5 (proven, except for SGD)"
+        proven: figures.Style = figures.GUIDE | {"linestyle": "-", "label": label}
         ax.plot(ends, np.max(y * np.sqrt(x)) / np.sqrt(ends), **proven)
         ax.set(xscale="log", yscale="log", xlabel="samples used, m K")
         ax.set_title(f"{name} at {own[0]['point']}: fitted slope {slope:.2f}")

@@ -119,7 +119,8 @@ def draw(ends: Sequence[common.Row], rows: Sequence[common.Row]) -> Figure:
     figure, axes = figures.panels(3 * len(losses), height=3.0)
     panels = {loss: axes[3 * i : 3 * i + 3] for i, loss in enumerate(losses)}
     for (loss, name, _), run in itertools.groupby(rows, itemgetter("loss", "method", "seed")):
-        curve, style = list(run), _style(name) | {"marker": "", "linewidth": 1}
+        curve = list(run)
+        style: figures.Style = _style(name) | {"marker": "", "linewidth": 1}
         early = [row for row in curve if row["epochs"] <= _EPOCHS]
         for ax, column, shown in zip(panels[loss], ("epochs", "seconds"), (early, curve)):  # noqa: B905
             ax.plot(*zip(*map(itemgetter(column, "error"), shown), strict=True), **style)

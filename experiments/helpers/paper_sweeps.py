@@ -115,7 +115,7 @@ def save_panels(name: str, panels: Sequence[Panel]) -> None:
     for ax, (sweep, more, draw) in zip(axes, panels, strict=True):
         draw(ax, sweep.results)
         ax.set_title(sweep.title + more.replace(", ", "\n", 1))
-        if not ax.get_subplotspec().is_first_col():
+        if (spec := ax.get_subplotspec()) and not spec.is_first_col():
             ax.set_ylabel("")  # a row shows one quantity
     common.save(name, _rows(panel[0] for panel in panels), figure)
 

@@ -8,10 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib import ticker
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from smodjax._support import output
+
+Style = dict[str, Any]  # keyword arguments of matplotlib's `plot`
 
 # A page shows a figure about 850 pixels wide. At this many inches, its text is then 10 pixels high.
 _WIDEST = 10.4
@@ -46,14 +51,14 @@ DASHES = (
     (0, (8, 2)),
     (0, (3, 1, 1, 1, 1, 1)),
 )
-GUIDE: dict[str, Any] = {"color": "0.35", "linestyle": ":", "linewidth": 1}
+GUIDE: Style = {"color": "0.35", "linestyle": ":", "linewidth": 1}
 
 
 def _canonical(method: str) -> str:
     return _SAME_METHOD.get(method.lower(), method.lower())
 
 
-def method_style(method: str, among: Iterable[str] = ()) -> dict[str, Any]:
+def method_style(method: str, among: Iterable[str] = ()) -> Style:
     """The colour and marker of a method, which follow from its name in every figure.
 
     Only where two of the methods `among` would look alike does one give way.
@@ -72,7 +77,7 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def panels(count: int, columns: int = 3, height: float = 3.2) -> tuple[Figure, list[Any]]:
+def panels(count: int, columns: int = 3, height: float = 3.2) -> tuple[Figure, list[Axes]]:
     """A figure with `count` axes, in rows of at most `columns`.
 
     `height` is that of a panel four inches wide. Narrower ones are lower.
@@ -88,9 +93,9 @@ def panels(count: int, columns: int = 3, height: float = 3.2) -> tuple[Figure, l
     return figure, axes
 
 
-def entries(axes: Iterable[Any]) -> dict[str, Any]:
+def entries(axes: Iterable[Axes]) -> dict[str, Artist]:
     """The labelled artists of some axes, each label once. Grey guides come after the lines."""
-    found: dict[str, Any] = {}
+    found: dict[str, Artist] = {}
     for ax in axes:
         handles, labels = ax.get_legend_handles_labels()
         found.update(zip(labels, handles, strict=True))
@@ -101,7 +106,7 @@ def entries(axes: Iterable[Any]) -> dict[str, Any]:
     return {label: found[label] for label in sorted(found, key=is_guide)}
 
 
-def legend(figure: Figure, shown: dict[str, Any] | None = None) -> None:
+def legend(figure: Figure, shown: dict[str, Artist] | None = None) -> None:
     """One legend below all panels, in the fewest rows that fit. The figure grows to hold it."""
     shown = entries(figure.axes) if shown is None else shown
     for rows in range(1, len(shown) + 1):
@@ -122,14 +127,14 @@ def legend(figure: Figure, shown: dict[str, Any] | None = None) -> None:
         drawn.remove()
 
 
-def _power(value: float, _: Any = None) -> str:
+def _power(value: float, _: float | None = None) -> str:
     """In Unicode, because matplotlib's formulas take as long as the rest of a figure."""
     mantissa, exponent = f"{value:.1e}".split("e")
     factor = "" if float(mantissa) == 1 else f"{float(mantissa):g}·"
     return f"{factor}10{str(int(exponent)).translate(_SUPERSCRIPTS)}"
 
 
-def _label_logarithms(axis: Any, crowded: bool) -> None:
+def _label_logarithms(axis: Axis, crowded: bool) -> None:
     """Short labels on a logarithmic axis, and some between the decades if it spans few."""
     if axis.get_scale() != "log" or not isinstance(axis.get_major_locator(), ticker.LogLocator):
         return

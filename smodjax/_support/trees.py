@@ -93,6 +93,10 @@ def size(a: Tree) -> int:
     return sum(jnp.size(leaf) for leaf in jax.tree.leaves(a))
 
 
+def nbytes(a: Tree) -> int:
+    return sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(a))
+
+
 def all_finite(a: Tree) -> Array:
     return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(a)]))
 

@@ -126,7 +126,7 @@ def _plot(
         if shown.any():
             left.plot(entries[shown], history.value[shown], ls="", ms=4, label=label, **look)
     left.set(xlabel="epochs and steps", ylabel="objective", title=f"status: {solution.status}")
-    left.xaxis.get_major_locator().set_params(integer=True)
+    left.locator_params(axis="x", integer=True)
     sizes = np.quantile(np.abs(residuals), np.linspace(0, 1, 500))
     right.plot(np.linspace(0, 100, len(sizes)), sizes, color=colour)
     right.set(xlabel="percentile", ylabel="|residual|", title="residuals of the estimate")

@@ -2,9 +2,9 @@
 
 import sys
 
-from smodjax.sweeps.decay import SCHEDULES
 from smodjax.sweeps.engine import devices, gram_path, path, program  # noqa: F401
 from smodjax.sweeps.engine.devices import cores, is_leader, join_processes
+from smodjax.sweeps.grid import SCHEDULES
 from smodjax.sweeps.methods import NAMES as METHOD_NAMES
 from smodjax.sweeps.results import Results, Run
 from smodjax.sweeps.storage import load_results, saved_settings

@@ -1,19 +1,35 @@
-"""The settings of a sweep, and the runs that they stand for."""
+"""The settings of a sweep, the runs that they stand for, and the schedules of their rates."""
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
 
 from smodjax._support import checks, memory
 from smodjax._support.sampling import SAMPLINGS
 
 Momentum = float | str  # Polyak's beta, or NESTEROV
+MomentumKind = bool | str  # whether there is Polyak's, or NESTEROV
 NESTEROV = "nesterov"
+
+AXES = ("methods", "batch_sizes", "momentums", "alphas")  # with the seeds, the fields of a `Cell`
+# What config.json records of a sweep: the fields of its `Grid` and more, as JSON.
+Settings = dict[str, Any]
+Config = dict[str, Any]  # all of config.json: the settings, fingerprints, versions and notes
 
 _BYTES_PER_RUN = 1000
 _BYTES_PER_NUMBER = 100  # of a trace: in the run's array, in the table, and thrice as text
+# From a run's learning rate and its budget in steps.
+MakeSchedule = Callable[[Array, int], optax.Schedule]
+# Over the budget, "geometric" shrinks the rate by this. On a sharp problem the distance to the
+# solution follows the rate, so this is about the accuracy that it aims for.
+_GEOMETRIC_DECAY = 1e-6
+Schedules = Sequence[str | MakeSchedule] | Mapping[str, str | MakeSchedule]
 
 
 class Cell(NamedTuple):
@@ -41,7 +57,7 @@ class Grid:
     metrics: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        for name in ("methods", "batch_sizes", "momentums", "alphas"):
+        for name in AXES:
             values = getattr(self, name)
             if not values or len(set(values)) < len(values):
                 raise ValueError(f"{name} must be one or more distinct values, got {list(values)}.")
@@ -72,31 +88,81 @@ class Grid:
             raise ValueError("Metrics are measured at the recorded points, so set record= too.")
 
     def __len__(self) -> int:
-        axes = (self.methods, self.batch_sizes, self.momentums, self.alphas)
-        return math.prod(map(len, axes)) * self.seeds
+        return math.prod(map(len, axes_of(vars(self))))
 
     def __iter__(self) -> Iterator[Cell]:
-        axes = (self.methods, self.batch_sizes, self.momentums, self.alphas, range(self.seeds))
-        return itertools.starmap(Cell, itertools.product(*axes))
+        return itertools.starmap(Cell, itertools.product(*axes_of(vars(self))))
 
     def budget(self, batch_size: int) -> int:
-        """The most steps that a run may take. An epoch drops the samples that fill no batch."""
-        return self.epochs * (self.samples // batch_size)
+        return budget_of(vars(self), batch_size)
 
     def stride(self, batch_size: int) -> int:
-        """The steps between recorded points."""
-        return stride(self.budget(batch_size), self.record or 1)
+        return stride_of(vars(self), batch_size)
 
     def points(self, batch_size: int) -> int:
         """How many points a run records if it uses its whole budget, with the start."""
         return 1 + -(-self.budget(batch_size) // self.stride(batch_size)) if self.record else 0
 
 
-def stride(budget: int, record: int) -> int:
-    """The most steps between points that still give `record` of them after the start."""
-    return max(1, budget // record)
+def axes_of(settings: Settings) -> list[Sequence[str | float]]:
+    """The values of each field of a `Cell`."""
+    return [*(settings[axis] for axis in AXES), range(settings["seeds"])]
 
 
-def kind_of(momentum: Momentum) -> bool | str:
+def budget_of(settings: Settings, batch_size: int) -> int:
+    """The most steps that a run may take. An epoch drops the samples that fill no batch."""
+    return settings["epochs"] * (settings["samples"] // batch_size)
+
+
+def stride_of(settings: Settings, batch_size: int) -> int:
+    """The most steps between recorded points that still give `record` of them after the start."""
+    return max(1, budget_of(settings, batch_size) // (settings["record"] or 1))
+
+
+def kind_of(momentum: Momentum) -> MomentumKind:
     """Runs share a program if they agree in this: no momentum, Polyak's or Nesterov's."""
     return momentum if isinstance(momentum, str) else momentum > 0
+
+
+def _spent(count: Array, rate: Array, steps: int) -> Array:
+    """The share of the budget spent before this step, in the precision of the rate."""
+    return jnp.asarray(count, jnp.result_type(rate)) / steps
+
+
+def _inverse_sqrt(rate: Array, steps: int) -> optax.Schedule:
+    """At each step, the constant rate of a budget that ends there."""
+    return lambda count: rate / jnp.sqrt(_spent(count + 1, rate, steps))
+
+
+def _linear(rate: Array, steps: int) -> optax.Schedule:
+    return lambda count: rate * (1 - _spent(count, rate, steps))
+
+
+def _cosine(rate: Array, steps: int) -> optax.Schedule:
+    return lambda count: rate * jnp.cos(jnp.pi / 2 * _spent(count, rate, steps)) ** 2
+
+
+def _geometric(rate: Array, steps: int) -> optax.Schedule:
+    return lambda count: rate * _GEOMETRIC_DECAY ** _spent(count, rate, steps)
+
+
+SCHEDULES: dict[str, MakeSchedule | None] = {
+    "constant": None,
+    "inverse_sqrt": _inverse_sqrt,
+    "linear": _linear,
+    "cosine": _cosine,
+    "geometric": _geometric,
+}
+
+
+def resolve_schedule(schedule: str | MakeSchedule) -> MakeSchedule | None:
+    """The function that a name stands for, or None for a constant rate."""
+    if callable(schedule):
+        return schedule
+    checks.one_of("schedule", schedule, SCHEDULES)
+    return SCHEDULES[schedule]
+
+
+def method_label(method: str, schedule: str) -> str:
+    """What the results call a method under a schedule."""
+    return method if schedule == "constant" else f"{method}/{schedule}"

@@ -19,8 +19,7 @@ from smodjax.jacobians import NO_DERIVATIVE
 from smodjax.objective import Composite
 from smodjax.problems import Problem
 from smodjax.solvers import Solver
-from smodjax.sweeps.decay import MakeSchedule
-from smodjax.sweeps.grid import NESTEROV, Grid
+from smodjax.sweeps.grid import NESTEROV, Grid, MakeSchedule
 from smodjax.variance_reduction import variance_reduced
 
 MakeOptimizer = Callable[..., optax.GradientTransformation]

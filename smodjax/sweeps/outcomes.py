@@ -1,19 +1,30 @@
-"""The numbers that a sweep found, and their summary."""
+"""The numbers that a sweep found: its runs, their recorded points, and their summary."""
 
 import dataclasses
 import functools
 import math
 from collections import defaultdict
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from smodjax._support import checks
-from smodjax.sweeps import traces as tables
-from smodjax.sweeps.grid import Cell, Momentum
+from smodjax.sweeps.grid import (
+    Cell,
+    Config,
+    Momentum,
+    Settings,
+    axes_of,
+    budget_of,
+)
 
 # Every figure that may be drawn beside the numbers.
 FIGURES = ("iterations.png", "speedup.png", "curves.png", "final.png")
+MEASURED = ("step", "objective", "distance")
+TRACE_COLUMNS = (*Cell._fields, *MEASURED)
+# One run's points: a row per recorded step, with the columns MEASURED and then the metrics.
+Trace = np.ndarray
 
 
 class Run(NamedTuple):
@@ -38,6 +49,10 @@ class Run(NamedTuple):
     objective: float
     distance: float
     unconverged: int
+
+    @property
+    def cell(self) -> Cell:
+        return Cell(self.method, self.batch_size, self.momentum, self.alpha0, self.seed)
 
 
 class Curve(NamedTuple):
@@ -77,19 +92,19 @@ class Outcomes:
       traces: their recorded points, as a structured array with the columns of traces.csv.
     """
 
-    config: dict[str, Any] = dataclasses.field(repr=False)
+    config: Config = dataclasses.field(repr=False)
     runs: list[Run] = dataclasses.field(repr=False)
-    traces: np.ndarray = dataclasses.field(repr=False, default_factory=lambda: tables.table({}))
+    traces: np.ndarray = dataclasses.field(repr=False, default_factory=lambda: trace_table({}))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Outcomes):
             return NotImplemented
         # Without a truth the distance is NaN, which differs from itself but prints the same.
         same_runs = self.runs == other.runs or repr(self.runs) == repr(other.runs)
-        return self.config == other.config and same_runs and tables.equal(self.traces, other.traces)
+        return self.config == other.config and same_runs and _equal(self.traces, other.traces)
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         return self.config["settings"]
 
     @property
@@ -102,8 +117,7 @@ class Outcomes:
 
     @property
     def planned(self) -> int:
-        axes = ("methods", "batch_sizes", "momentums", "alphas")
-        return math.prod(len(self.settings[axis]) for axis in axes) * self.settings["seeds"]
+        return math.prod(map(len, axes_of(self.settings)))
 
     @property
     def complete(self) -> bool:
@@ -228,12 +242,14 @@ class Outcomes:
 
     @functools.cached_property
     def _traces(self) -> dict[Cell, np.ndarray]:
-        return tables.by_run(self.traces)
+        return _by_run(self.traces)
 
     def _trace(self, run: Run, column: str) -> tuple[np.ndarray, np.ndarray]:
-        if run[:5] not in self._traces:
-            raise ValueError(f"The run {run[:5]} has no trace: sweep with record= (--record).")
-        rows = self._traces[Cell(*run[:5])]
+        if run.cell not in self._traces:
+            raise ValueError(
+                f"The run {tuple(run.cell)} has no trace: sweep with record= (--record)."
+            )
+        rows = self._traces[run.cell]
         return rows["step"], rows[column]
 
     def _caveats(self) -> list[str]:
@@ -265,7 +281,7 @@ class Outcomes:
 
     def _curve(self, runs: list[Run]) -> Curve:
         alphas = sorted({run.alpha0 for run in runs})
-        budget = self.settings["epochs"] * (self.settings["samples"] // runs[0].batch_size)
+        budget = budget_of(self.settings, runs[0].batch_size)
         shape = (len(alphas), self.settings["seeds"])
         iterations, distance = np.full((2, *shape), np.nan)
         reached = np.zeros(shape, bool)
@@ -274,6 +290,41 @@ class Outcomes:
             reached[index], distance[index] = run.status == "reached", run.distance
             iterations[index] = run.iterations if reached[index] else budget
         return Curve(np.array(alphas), iterations, reached, distance)
+
+
+def trace_table(traces: Mapping[Cell, Trace], metrics: Sequence[str] = ()) -> np.ndarray:
+    """The traces of these cells, one after another, as a structured array."""
+    named_momentum = any(isinstance(Cell(*cell).momentum, str) for cell in traces)
+    kinds = [object, int, object if named_momentum else float, float, int, int, float, float]
+    dtype = np.dtype(
+        [*zip(TRACE_COLUMNS, kinds, strict=True), *((name, float) for name in metrics)]
+    )
+    lengths = [len(trace) for trace in traces.values()]
+    rows = np.zeros(sum(lengths), dtype)
+    if traces:
+        for name, values in zip(Cell._fields, zip(*traces, strict=True), strict=True):
+            rows[name] = np.repeat(np.array(values, dtype[name]), lengths)
+        columns = np.concatenate(list(traces.values())).T
+        for name, values in zip((*MEASURED, *metrics), columns, strict=True):
+            rows[name] = values
+    return rows
+
+
+def _by_run(rows: np.ndarray) -> dict[Cell, np.ndarray]:
+    """The rows of each run of a `trace_table`."""
+    if not len(rows):
+        return {}
+    changes = np.any([rows[name][1:] != rows[name][:-1] for name in Cell._fields], axis=0)
+    parts = np.split(rows, np.flatnonzero(changes) + 1)
+    return {Cell(*part[0].item()[: len(Cell._fields)]): part for part in parts}
+
+
+def _equal(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether two tables hold the same, where NaN is the same as NaN."""
+    return a.dtype.names == b.dtype.names and all(
+        np.array_equal(a[name], b[name], equal_nan=a[name].dtype == b[name].dtype == float)
+        for name in a.dtype.names or ()
+    )
 
 
 def _median(values: np.ndarray) -> float:

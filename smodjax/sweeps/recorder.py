@@ -3,26 +3,27 @@
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from smodjax._compile import programs
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.objective import full_value
 from smodjax.problems import Problem
-from smodjax.sweeps import traces
 from smodjax.sweeps.engine.lanes import Report
 from smodjax.sweeps.engine.program import Lane
-from smodjax.sweeps.grid import Cell
-from smodjax.sweeps.outcomes import Run
+from smodjax.sweeps.grid import (
+    Cell,
+)
+from smodjax.sweeps.outcomes import MEASURED, TRACE_COLUMNS, Run, Trace
 
-Metric = Callable[[Tree], Any]
-Finished = tuple[list[Run], dict[tuple[Any, ...], traces.Trace]]
+Metric = Callable[[Tree], ArrayLike]
+Finished = tuple[list[Run], dict[Cell, Trace]]
 
 _BLOCK_BYTES = 2**20  # of iterates per compiled call: enough to hide the cost of the call
 
@@ -39,7 +40,7 @@ class Recorder:
         for name, metric in metrics.items():
             _check(name, metric, example)
         self._traced = [name for name in metrics if _traceable(metrics[name], example)]
-        size = sum(leaf.nbytes for leaf in jax.tree.leaves(example))
+        size = trees.nbytes(example)
         self._block = int(np.clip(_BLOCK_BYTES // size, 1, 256))
 
     def finished(self, reports: Iterable[Report], target: float) -> Iterator[Finished]:
@@ -53,7 +54,7 @@ class Recorder:
                     points[cell].append(row)
             whole = {}
             for run in runs if points else ():
-                whole[run[:5]] = trace = np.array(points.pop(Cell(*run[:5])))
+                whole[run.cell] = trace = np.array(points.pop(run.cell))
                 trace[-1, 1] = run.objective  # the same but for rounding, and the one judged
             yield runs, whole
 
@@ -65,10 +66,10 @@ class Recorder:
         distance = self._problem.distance_to_truth(lane.params)
         return Run(*cell, int(steps), status, float(value), distance, int(unconverged))
 
-    def __call__(self, steps: np.ndarray, iterates: Tree, lenient: bool = False) -> traces.Trace:
+    def __call__(self, steps: np.ndarray, iterates: Tree, lenient: bool = False) -> Trace:
         """With `lenient`, a metric that refuses a point is NaN there."""
-        rows = np.empty((len(steps), len(traces.MEASURED) + len(self._metrics)))
-        columns = {name: i for i, name in enumerate((*traces.MEASURED, *self._metrics))}
+        rows = np.empty((len(steps), len(MEASURED) + len(self._metrics)))
+        columns = {name: i for i, name in enumerate((*MEASURED, *self._metrics))}
         compiled = [columns[name] for name in ("objective", *self._traced)]
         rows[:, columns["step"]] = steps
         for first in range(0, len(steps), self._block):
@@ -107,7 +108,7 @@ class Recorder:
 def _check(name: str, metric: Metric, example: Tree) -> None:
     if not isinstance(name, str) or not name or name != name.strip():
         raise ValueError(f"A metric's name must be text without outer spaces, got {name!r}.")
-    if name in traces.COLUMNS:
+    if name in TRACE_COLUMNS:
         raise ValueError(f"The metric {name!r} has the name of a column of the traces: rename it.")
     if not callable(metric):
         raise TypeError(

@@ -1,4 +1,4 @@
-"""The `sweep` function."""
+"""The `sweep` function: it checks its arguments, resumes a folder and runs what is missing."""
 
 import contextlib
 import dataclasses
@@ -7,27 +7,38 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
 import tqdm
+from jax.typing import DTypeLike
 
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax._support.version import __version__
 from smodjax.problems import Problem
 from smodjax.solvers import Solver
-from smodjax.sweeps import decay, storage, traces
+from smodjax.sweeps import storage
 from smodjax.sweeps.engine import devices
-from smodjax.sweeps.grid import Grid, Momentum
+from smodjax.sweeps.grid import (
+    Cell,
+    Config,
+    Grid,
+    Momentum,
+    Schedules,
+    method_label,
+    resolve_schedule,
+)
 from smodjax.sweeps.methods import MakeOptimizer
+from smodjax.sweeps.outcomes import Trace, trace_table
 from smodjax.sweeps.plan import Plan
 from smodjax.sweeps.recorder import Metric
 from smodjax.sweeps.results import Results, Run
 from smodjax.sweeps.storage import fingerprints
-from smodjax.sweeps.storage.config import functions_of, settings_of
+from smodjax.sweeps.storage.fingerprints import functions_of, settings_of
 
+_Item = TypeVar("_Item")
 _DTYPES = ("float64", "float32")
 _CHEAP_CHECK = 2**16  # samples times parameters
 _ALPHAS = tuple(np.geomspace(0.1, 100, 10).tolist())
@@ -44,7 +55,7 @@ def sweep(
     batch_sizes: Iterable[int] = (1, 8, 32),
     alphas: Iterable[float] = _ALPHAS,
     momentums: Iterable[Momentum] = (0.0,),
-    schedules: decay.Schedules = ("constant",),
+    schedules: Schedules = ("constant",),
     seeds: int = 20,
     epochs: int = 200,
     start: str | Callable[[int], Tree] = "random",
@@ -54,12 +65,12 @@ def sweep(
     record: int | None = None,
     metrics: Mapping[str, Metric] | None = None,
     solver: Solver | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     vectorize: bool | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: bool = True,
-    notes: Mapping[str, Any] | None = None,
+    notes: Mapping[str, object] | None = None,
 ) -> Results:
     """Runs every method x schedule x batch size x momentum x alpha0 x seed.
 
@@ -107,7 +118,7 @@ def sweep(
     if not isinstance(metrics, Mapping | None):
         raise TypeError(f"metrics must map names to functions of the parameters, got {metrics!r}.")
     named = [
-        (decay.label(name, shape), method, decay.resolve(schedule))
+        (method_label(name, shape), method, resolve_schedule(schedule))
         for name, method in _named("methods", methods)
         for shape, schedule in _named("schedules", schedules)
     ]
@@ -152,7 +163,7 @@ def sweep(
             {name: schedule for name, _, schedule in named},
             dict(metrics or {}),
         )
-        config: dict[str, Any] = {
+        config: Config = {
             "format_version": storage.FORMAT_VERSION,
             "settings": settings_of(plan, before),
             "versions": {"smodjax": __version__, "jax": jax.__version__},
@@ -167,13 +178,13 @@ def sweep(
             devices.require_same(
                 fingerprints.differing(leaders, config["fingerprints"], plan.dtype)
             )
-        done: dict[tuple[Any, ...], Run] = {}
-        recorded: dict[tuple[Any, ...], traces.Trace] = {}
+        done: dict[Cell, Run] = {}
+        recorded: dict[Cell, Trace] = {}
         folder = None if out is None else storage.Folder(Path(out))
         if folder:
             stack.callback(folder.close)
             saved = devices.on_leader(lambda: folder.open(config, overwrite))
-            done = {tuple(run[:5]): Run(*run) for run in saved}
+            done = {run.cell: run for run in map(Run._make, saved)}
         if folder and grid.record:
             points = devices.on_leader(lambda: [folder.traces[cell].tolist() for cell in done])
             recorded = dict(zip(done, map(np.array, points), strict=True))
@@ -184,21 +195,19 @@ def sweep(
         stack.enter_context(bar)
         finishing = plan.run([cell for cell in grid if cell not in done])
         for runs, new_traces in stack.enter_context(contextlib.closing(finishing)):
-            done.update((run[:5], run) for run in runs)
+            done.update((run.cell, run) for run in runs)
             recorded.update(new_traces)
             bar.update(len(runs))
             if folder:
                 devices.on_leader(functools.partial(folder.add, runs, new_traces))
         ordered = {cell: recorded[cell] for cell in grid} if grid.record else {}
-        results = Results(
-            config, [done[cell] for cell in grid], traces.table(ordered, grid.metrics)
-        )
+        results = Results(config, [done[cell] for cell in grid], trace_table(ordered, grid.metrics))
         if folder:
             devices.on_leader(lambda: folder.finish(results.runs))
     return results
 
 
-def _dtype(asked: Any, saved: str | None, verbose: bool) -> np.dtype:
+def _dtype(asked: DTypeLike | None, saved: str | None, verbose: bool) -> np.dtype:
     backend = jax.default_backend()
     chosen = (saved or _DTYPES[backend != "cpu"]) if asked is None else asked
     name = chosen if isinstance(chosen, str) else np.dtype(chosen).name
@@ -232,24 +241,26 @@ def _advice_on_loss(out: str | os.PathLike[str] | None) -> Iterator[None]:
         raise devices.ProcessLost(f"{error} {advice}") from error.__cause__
 
 
-def _listed(values: Any) -> list[Any]:
+def _listed(values: Iterable[_Item]) -> list[_Item]:
+    """One value or several, as Python's own numbers and strings."""
     items = values if np.iterable(values) and not isinstance(values, str) else [values]
     return [np.asarray(item).tolist() for item in items]
 
 
-def _momentum(value: Any) -> Momentum:
+def _momentum(value: Momentum) -> Momentum:
     try:
         return float(value)
     except ValueError:
         return value
 
 
-def _named(what: str, items: Any) -> list[tuple[str, Any]]:
+def _named(what: str, items: Mapping[str, _Item] | Sequence[_Item]) -> list[tuple[str, _Item]]:
     """Names and functions, given alone, in a sequence or in a mapping, each with its label."""
     if isinstance(items, Mapping):
         named = list(items.items())
     else:
-        listed = [items] if isinstance(items, str) or callable(items) else list(items)
+        alone = isinstance(items, str) or callable(items)
+        listed = [cast(_Item, items)] if alone else list(items)
         functions = [getattr(item, "func", item) for item in listed]
         named = list(zip((getattr(f, "__name__", str(f)) for f in functions), listed, strict=True))
     names = [name for name, _ in named]

@@ -7,8 +7,8 @@ import pytest
 from matplotlib import colors
 
 from smodjax._support import figures
-from smodjax.sweeps import plots, traces
-from smodjax.sweeps.outcomes import FIGURES
+from smodjax.sweeps import plots
+from smodjax.sweeps.outcomes import FIGURES, trace_table
 from smodjax.sweeps.results import Results, Run
 from tests.legibility import collisions
 
@@ -37,7 +37,7 @@ def made_up(target=0.01, record=None, metrics=(), seeds=4, **changes):
         runs.append(Run(*cell, int(trace[-1, 0]), status, *trace[-1, 1:3], 0))
     settings = grid | {"seeds": seeds, "epochs": EPOCHS, "samples": SAMPLES, "target": target}
     settings |= {"problem": "made up", "record": record, "metrics": list(metrics)}
-    return Results({"settings": settings}, runs, traces.table(recorded if record else {}, metrics))
+    return Results({"settings": settings}, runs, trace_table(recorded if record else {}, metrics))
 
 
 def lines(ax, marker):

@@ -11,7 +11,7 @@ from smodjax._support.sampling import sample_indices
 from smodjax.problems import blind_deconvolution, phase_retrieval, regression
 from smodjax.sweeps import methods as own_methods
 from smodjax.sweeps import plan
-from smodjax.sweeps.engine import devices, gram_path, lanes, program, shuffles
+from smodjax.sweeps.engine import devices, gram_path, lanes, program
 from smodjax.sweeps.grid import Grid
 
 PROBLEM = phase_retrieval.generate(50, 6, 1, 0.1)
@@ -113,7 +113,7 @@ def test_shuffles_drawn_once_are_those_that_each_run_would_draw(monkeypatch, gen
     problem = phase_retrieval.generate(1100, 3, 1, 0.1)  # several chunks in an epoch at m = 1
     options = {"methods": ["sgd"], "batch_sizes": [m], "epochs": 3, "target": -np.inf}
     drawn = sweep(problem, record=record, **options)
-    monkeypatch.setattr(shuffles, "_LEAST_RUNS", 1)
+    monkeypatch.setattr(program, "_LEAST_RUNS", 1)
     monkeypatch.setattr(program, "sample_indices", None)
     assert_same(sweep(problem, record=record, **options), drawn, rtol=1e-10)
 

@@ -52,7 +52,7 @@ def iterates(optimizer, seed):
     ],
 )
 def test_traces_equal_a_plain_loop(monkeypatch, method, momentum, schedule, factor, options):
-    monkeypatch.setattr(lanes, "_KEPT_POINTS", 3)  # runs pause for want of room
+    monkeypatch.setattr(lanes, "_SNAPSHOTS", 3)  # runs pause for want of room
     grid = {"methods": [method], "momentums": [momentum], "schedules": [schedule], "alphas": [0.3]}
     results = sweep(record=20, metrics=METRICS, target=-np.inf, **grid, **options)
     table = pandas.DataFrame(results.traces)

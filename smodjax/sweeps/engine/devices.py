@@ -9,13 +9,13 @@ import threading
 import time
 import zlib
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike, DTypeLike
 
 from smodjax._compile.settings import carried
 from smodjax._support.trees import Tree
@@ -39,9 +39,9 @@ class _Exchanges:
         self._last = time.monotonic()
         self._longest = 0.0
 
-    def __call__(self, operation: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    def __call__(self, operation: Callable[..., Tree], *args: Tree, **options: bool) -> Tree:
         self._longest = max(self._longest, time.monotonic() - self._last)
-        answers: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        answers: queue.SimpleQueue[Tree | Exception] = queue.SimpleQueue()
 
         def exchange() -> None:
             try:
@@ -94,7 +94,7 @@ def mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), ("runs",))
 
 
-def _aligned(array: np.ndarray, dtype: Any) -> np.ndarray:
+def _aligned(array: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """A copy whose memory CPU devices can use as it is, so that all of them share it."""
     size = array.size * np.dtype(dtype).itemsize
     buffer = np.empty(size + _ALIGNMENT, np.uint8)
@@ -104,10 +104,10 @@ def _aligned(array: np.ndarray, dtype: Any) -> np.ndarray:
     return copy
 
 
-def replicate(tree: Tree, dtype: Any) -> Tree:
+def replicate(tree: Tree, dtype: DTypeLike) -> Tree:
     """Puts data on every device, with its floating-point arrays in this precision."""
 
-    def cast(leaf: Any) -> np.ndarray:
+    def cast(leaf: ArrayLike) -> np.ndarray:
         array = np.asarray(leaf)
         if np.iscomplexobj(array):
             return _aligned(array, np.result_type(dtype, np.complex64))
@@ -119,7 +119,7 @@ def replicate(tree: Tree, dtype: Any) -> Tree:
 def replicate_as_is(tree: Tree) -> Tree:
     sharding = NamedSharding(mesh(), PartitionSpec())
 
-    def place(leaf: Any) -> jax.Array:
+    def place(leaf: jax.Array | np.ndarray) -> jax.Array:
         shards = [jax.device_put(leaf, device, may_alias=True) for device in jax.local_devices()]
         return jax.make_array_from_single_device_arrays(leaf.shape, sharding, shards)
 
@@ -150,7 +150,7 @@ def is_leader() -> bool:
     return jax.process_index() == 0
 
 
-def require_same(settings: Any) -> None:
+def require_same(settings: object) -> None:
     """Raises in every process unless all were given the same settings."""
     if jax.process_count() > 1:
         digest = np.uint32(zlib.crc32(json.dumps(settings).encode()))
@@ -158,7 +158,7 @@ def require_same(settings: Any) -> None:
             raise ValueError("The processes of this sweep were given different settings or data.")
 
 
-def on_leader(task: Callable[[], Any]) -> Any:
+def on_leader(task: Callable[[], object]) -> Tree:
     """Runs `task` in the first process, and gives every process its JSON result or its error."""
     if jax.process_count() == 1:
         return task()

@@ -1,27 +1,38 @@
-"""Keeps the lanes of a compiled program full until all its runs have ended.
+"""Keeping the lanes of the compiled programs full, and the cores busy, until all runs have ended.
 
-Between calls the finished runs leave, waiting ones take their place, and the live ones are dealt
-out evenly over the devices. A run's result depends on none of this.
+Between two calls of a program the finished runs leave, waiting ones take their place, and the live
+ones are dealt out evenly over the devices. Some threads run programs while others compile the next
+ones. A run's result depends on none of this.
 """
 
+import concurrent.futures
 import dataclasses
+import functools
 import itertools
+import queue
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, cast
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
 from smodjax._compile import programs, tracing
+from smodjax._compile.settings import carried
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.schedules import experiment_rate
 from smodjax.sweeps.engine import devices
 from smodjax.sweeps.engine.path import Limits, Progress
-from smodjax.sweeps.engine.program import Kept, Lane, Program, Shared
-from smodjax.sweeps.grid import Cell, Grid
+from smodjax.sweeps.engine.program import Lane, Program, Shared, Snapshots
+from smodjax.sweeps.grid import (
+    Cell,
+    Grid,
+    MomentumKind,
+    kind_of,
+)
 from smodjax.sweeps.methods import Setting
 
 _SECONDS_PER_CALL = 0.25  # how often results are saved and Ctrl-C is heard
@@ -29,10 +40,11 @@ _LANE_MEMORY = 2**27  # bytes of lane state on one device
 _IN_TURNS = 16  # lanes that take turns get this much less: all are copied in a call that runs few
 _NARROWEST = 16
 # A lane's room for recorded iterates, which is emptied after every call and copied in every call.
-_KEPT_POINTS, _KEPT_BYTES = 32, 2**16
-_TRACING = (
-    threading.Lock()
-)  # tracing holds Python's lock anyway, and so the first program ends first
+_SNAPSHOTS, _SNAPSHOT_BYTES = 32, 2**16
+# Tracing holds Python's lock anyway, and with this one the first program ends first.
+_TRACING = threading.Lock()
+_COMPILERS = 2  # one compiles while the other traces
+_LEAST_SHARES = 8  # of one program's runs, so that no worker is left long with the last program
 
 
 class Report(NamedTuple):
@@ -51,6 +63,10 @@ class Report(NamedTuple):
     iterates: Tree
 
 
+_OnHost = Tree  # a `Lane` or a part of one, with NumPy arrays, which are written in place
+_Task = Callable[[], Iterator[Report]]
+
+
 @dataclasses.dataclass(eq=False)
 class Lanes:
     """Runs cells that share a method and a batch size.
@@ -58,7 +74,7 @@ class Lanes:
     Attributes:
       shared: the data, on the devices.
       start: the starting point for a seed, in the sweep's dtype.
-      runs: how many of the grid's runs for this program each worker gets, which sets its width.
+      runs_per_worker: of the grid's runs for this program. It sets the number of lanes.
     """
 
     program: Program
@@ -66,40 +82,41 @@ class Lanes:
     shared: Shared
     start: Callable[[int], Tree]
     target: float
-    dtype: Any
-    runs: int
+    dtype: np.dtype
+    runs_per_worker: int
 
     def __post_init__(self) -> None:
-        # On the host, lanes are NumPy arrays.
-        zero, count, no = (cast(Any, np.zeros((), kind)) for kind in (self.dtype, np.int32, bool))
+        zero, count, no = (
+            cast(_OnHost, np.zeros((), kind)) for kind in (self.dtype, np.int32, bool)
+        )
         params, setting = self.start(0), Setting(zero, zero)
-        shapes = jax.eval_shape(self.program.path.init, self.shared.arrays, params, setting)
+        shapes = jax.eval_shape(self.program.path.init, self.shared.data, params, setting)
         state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         progress = Progress(state, count, zero, count, count)
-        m, grid, kept = self.program.batch_size, self.grid, None
+        m, grid, snapshots = self.program.batch_size, self.grid, None
         if grid.record:
-            room = _KEPT_BYTES // sum(leaf.nbytes for leaf in jax.tree.leaves(params))
-            room = int(np.clip(room, 1, min(_KEPT_POINTS, grid.points(m))))
-            kept = Kept(count, *_repeat((count, params), room))
-        self._idle = Lane(count, setting, params, progress, no, kept)
+            room = _SNAPSHOT_BYTES // trees.nbytes(params)
+            room = int(np.clip(room, 1, min(_SNAPSHOTS, grid.points(m))))
+            snapshots = Snapshots(count, *_repeat((count, params), room))
+        self._idle = Lane(count, setting, params, progress, no, snapshots)
         self._limits = Limits(zero + self.target, count + grid.budget(m), count + grid.stride(m))
-        self._compiled: dict[int, Any] = {}
+        self._compiled: dict[int, Callable[..., Lane]] = {}
 
-        size = sum(leaf.nbytes for leaf in jax.tree.leaves(self._idle))
+        size = trees.nbytes(self._idle)
         if self.program.vectorize:  # then every lane has its work space at the same time
             d = trees.size(params)
             size += 8 * (3 * m * m + m * d + self.program.chunk * (d + self.grid.samples))
             most = min(4096, _LANE_MEMORY // size)
         else:
             most = min(256, _LANE_MEMORY // _IN_TURNS // size)
-        self.width = min(max(most, 1), -(-self.runs // jax.device_count()))
+        self.width = min(max(most, 1), -(-self.runs_per_worker // jax.device_count()))
 
-    def arguments(self, width: int) -> tuple[Any, ...]:
+    def arguments(self, width: int) -> tuple[Shared, Limits, np.int32, Lane]:
         """Arguments of the program with `width` idle lanes on each device."""
         lanes = devices.distribute(self._lanes(width * jax.device_count()))
         return self.shared, self._limits, np.int32(1), lanes
 
-    def compile(self, width: int) -> Any:
+    def compile(self, width: int) -> Callable[..., Lane]:
         if width not in self._compiled:
             arguments, sharded = self.arguments(width), self.program.sharded(devices.mesh())
             with _TRACING:
@@ -138,15 +155,17 @@ class Lanes:
             yield self._report(live, lanes, fresh, begun)
             live = list(itertools.compress(live, running))
             lanes = trees.take(lanes, np.flatnonzero(running))
-            if lanes.kept is not None:
-                lanes.kept.count[:] = 0  # type: ignore[index]
+            if lanes.snapshots is not None:
+                lanes.snapshots.filled[:] = 0  # type: ignore[index]
 
-    def _report(self, live: list[Cell], lanes: Any, fresh: list[Cell], begun: Any) -> Report:
+    def _report(
+        self, live: list[Cell], lanes: _OnHost, fresh: list[Cell], begun: _OnHost
+    ) -> Report:
         over = np.flatnonzero(~lanes.running[: len(live)])
-        ended = [(live[i], trees.take(lanes._replace(kept=None), i)) for i in over]
-        if lanes.kept is None:
+        ended = [(live[i], trees.take(lanes._replace(snapshots=None), i)) for i in over]
+        if lanes.snapshots is None:
             return Report(ended, [], np.zeros(0), None)
-        count, *slots = lanes.kept
+        count, *slots = lanes.snapshots
         lane, slot = np.nonzero(np.arange(slots[0].shape[1]) < count[:, None])
         moved = over[lanes.progress.steps[over] > 0]
         steps, iterates = jax.tree.map(
@@ -167,8 +186,8 @@ class Lanes:
     def _lanes(self, count: int) -> Lane:
         return _repeat(self._idle, count)
 
-    def _begin(self, cells: Sequence[Cell]) -> Any:
-        lanes: Any = self._lanes(len(cells))
+    def _begin(self, cells: Sequence[Cell]) -> _OnHost:
+        lanes: _OnHost = self._lanes(len(cells))
         samples = self.grid.epochs * self.grid.samples
         lanes.running[:] = True
         starts = {seed: self.start(seed) for seed in {cell.seed for cell in cells}}
@@ -180,5 +199,73 @@ class Lanes:
         return lanes
 
 
-def _repeat(tree: Tree, count: int) -> Any:
+def _repeat(tree: Tree, count: int) -> _OnHost:
     return jax.tree.map(lambda leaf: np.repeat(leaf[None], count, axis=0), tree)
+
+
+def run_cells(
+    lanes_for: Callable[[str, int, MomentumKind], Lanes], cells: list[Cell], workers: int
+) -> Generator[Report, None, None]:
+    """Runs the cells, on the lanes for their method, batch size and kind of momentum."""
+    groups = defaultdict(list)
+    for cell in cells:
+        groups[cell.method, cell.batch_size, kind_of(cell.momentum)].append(cell)
+
+    @carried
+    def prepare(key: tuple[str, int, MomentumKind]) -> Lanes:
+        with choosing:
+            lanes = lanes_for(*key)
+        lanes.compile(lanes.width)
+        return lanes
+
+    def reports(lanes: concurrent.futures.Future[Lanes], share: list[Cell]) -> Iterator[Report]:
+        return lanes.result().run(share)
+
+    # Every share costs a few calls from Python, so many workers also spread over the programs.
+    shares = min(workers, max(_LEAST_SHARES, 2 * workers // max(len(groups), 1)))
+    choosing, compilers = threading.Lock(), concurrent.futures.ThreadPoolExecutor(_COMPILERS)
+    try:
+        prepared = {key: compilers.submit(prepare, key) for key in groups}
+        tasks: list[_Task] = [
+            functools.partial(reports, prepared[key], group[i::shares])
+            for key, group in groups.items()
+            for i in range(min(shares, len(group)))
+        ]
+        if jax.process_count() > 1:  # every process must exchange its results in the same order
+            for task in tasks:
+                yield from task()
+        else:
+            yield from _in_threads(tasks, workers)
+    finally:
+        compilers.shutdown(cancel_futures=True)
+
+
+def _in_threads(tasks: list[_Task], workers: int) -> Iterator[Report]:
+    """The reports of all tasks as they come. A failure or an interrupt stops the others."""
+    messages: queue.SimpleQueue[Report | concurrent.futures.Future[None]] = queue.SimpleQueue()
+    room, stop = threading.Semaphore(2 * workers), threading.Event()
+
+    @carried
+    def work(task: _Task) -> None:
+        for report in task():
+            room.acquire()  # slow metrics must not let iterates pile up
+            messages.put(report)
+            if stop.is_set():
+                return
+
+    pool, left = concurrent.futures.ThreadPoolExecutor(workers), len(tasks)
+    try:
+        for task in tasks:
+            pool.submit(work, task).add_done_callback(messages.put)
+        while left:
+            message = messages.get()
+            if isinstance(message, Report):
+                room.release()
+                yield message
+            else:
+                message.result()
+                left -= 1
+    finally:
+        stop.set()
+        room.release(2 * workers)
+        pool.shutdown(cancel_futures=True)

@@ -15,9 +15,9 @@ from smodjax.problems import Problem
 from smodjax.schedules import experiment_rate
 from smodjax.solvers import ActiveSet, Solver
 from smodjax.sweeps import methods
-from smodjax.sweeps.engine import devices, general_path, gram_path, shuffles
+from smodjax.sweeps.engine import devices, general_path, gram_path
 from smodjax.sweeps.engine.path import Path
-from smodjax.sweeps.engine.program import Program, Shared
+from smodjax.sweeps.engine.program import Program, Shared, shuffle_table
 from smodjax.sweeps.grid import Grid
 from smodjax.sweeps.methods import Method, Variant
 
@@ -129,7 +129,7 @@ class PathChoice:
 
     @functools.cached_property
     def _shuffles(self) -> jax.Array | None:
-        return None if self.vectorize else devices.replicate(shuffles.table(self.grid), self._dtype)
+        return None if self.vectorize else devices.replicate(shuffle_table(self.grid), self._dtype)
 
     @property
     def _dtype(self) -> np.dtype:

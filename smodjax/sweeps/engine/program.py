@@ -1,4 +1,8 @@
-"""The compiled program that advances many runs of one method and batch size."""
+"""The compiled program that advances many runs of one method and batch size.
+
+A run occupies a `Lane`. A call is given an amount of `work`, counted in steps and inner iterations
+as a stand-in for time, and returns when that is spent.
+"""
 
 import dataclasses
 import functools
@@ -7,37 +11,43 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from smodjax._compile import kernel, xla
+from smodjax._compile import kernel, programs, xla
 from smodjax._support.sampling import sample_indices
 from smodjax._support.trees import Tree
-from smodjax.sweeps.engine import devices, shuffles
+from smodjax.sweeps.engine import devices
 from smodjax.sweeps.engine.path import Limits, Path, Progress, stops
+from smodjax.sweeps.grid import Grid
 from smodjax.sweeps.methods import Setting
+
+# Of every table of shuffles, so that grids with other seeds or epochs share their programs.
+_TABLE_ENTRIES = 2**22
+_LEAST_RUNS = 32  # of one seed, for the table to repay its own compilation
 
 
 class Shared(NamedTuple):
-    """What all runs read: the path's arrays and, if there is one, the table of `shuffles`."""
+    """What all runs read: the data as the path holds it and, if there is one, a `shuffle_table`."""
 
-    arrays: Tree
+    data: Tree
     shuffles: Array | None
 
 
-class Kept(NamedTuple):
-    """The first `count` entries are iterates to record. A run pauses when it has no room left."""
+class Snapshots(NamedTuple):
+    """The first `filled` entries are iterates to record. A run pauses when it has no room left."""
 
-    count: Array  # type: ignore[assignment]
+    filled: Array
     steps: Array
     params: Tree
 
-    def offered(self, steps: Array, params: Tree, due: Array) -> "Kept":
+    def append_if(self, due: Array, steps: Array, params: Tree) -> "Snapshots":
         def write(slots: Array, value: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(slots, value, self.count, 0)
+            return lax.dynamic_update_index_in_dim(slots, value, self.filled, 0)
 
         written = jax.tree.map(write, (self.steps, self.params), (steps, params))
-        return Kept(self.count + due.astype(jnp.int32), *written)
+        return Snapshots(self.filled + due.astype(jnp.int32), *written)
 
 
 class Lane(NamedTuple):
@@ -48,7 +58,10 @@ class Lane(NamedTuple):
     params: Tree
     progress: Progress
     running: Array
-    kept: Kept | None
+    snapshots: Snapshots | None
+
+
+_Carry = tuple[Progress, Snapshots | None]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,10 +93,10 @@ class Program:
         """The function (shared, limits, work, lanes) -> lanes, with the lanes split over `mesh`."""
 
         def advance(shared: Shared, limits: Limits, work: Array, lanes: Lane) -> Lane:
-            one = functools.partial(self.advance, shared, limits)
+            advance_lane = functools.partial(self._advance_lane, shared, limits)
             if self.vectorize:
-                return jax.vmap(one, (None, 0))(work, lanes)[1]
-            return lax.scan(one, work, lanes)[1]
+                return jax.vmap(advance_lane, (None, 0))(work, lanes)[1]
+            return lax.scan(advance_lane, work, lanes)[1]
 
         return jax.shard_map(
             self.path.fused(advance),
@@ -93,58 +106,92 @@ class Program:
             check_vma=False,
         )
 
-    def _drawn(self, seed: Array, epoch: Array, first: Array) -> Array:
+    def _draw_indices(self, seed: Array, epoch: Array, first: Array) -> Array:
         positions = first + jnp.arange(self.chunk * self.batch_size, dtype=jnp.int32)
         positions = jnp.minimum(positions, self.samples - 1)
         return sample_indices(self.sampling, seed, epoch, positions, self.samples)
 
-    def advance(self, given: Shared, limits: Limits, work: Array, lane: Lane) -> tuple[Array, Lane]:
-        """The work that is left, and the lane."""
-        path, shared, m = self.path, given.arrays, self.batch_size
+    def _advance_lane(
+        self, shared: Shared, limits: Limits, work: Array, lane: Lane
+    ) -> tuple[Array, Lane]:
+        """Returns the work that is left for the other lanes, and this one."""
+        path, data, m = self.path, shared.data, self.batch_size
         per_epoch = self.samples // m
 
-        def sample(epoch: Array, first: Array) -> Array:
-            if given.shuffles is not None:
-                row = lane.seed * (limits.budget // per_epoch) + epoch
-                return shuffles.read(given.shuffles, row * self.samples + first, self.chunk * m)
+        def chunk_indices(epoch: Array, first: Array) -> Array:
+            if shared.shuffles is not None:
+                start = (lane.seed * (limits.budget // per_epoch) + epoch) * self.samples + first
+                return lax.dynamic_slice(
+                    shared.shuffles, (start,), (self.chunk * m,), allow_negative_indices=False
+                )
             if path.single_kernel and not kernel.is_tracing():
-                return kernel.where_possible(self._drawn)(lane.seed, epoch, first)
-            return self._drawn(lane.seed, epoch, first)
+                return kernel.where_possible(self._draw_indices)(lane.seed, epoch, first)
+            return self._draw_indices(lane.seed, epoch, first)
 
-        def begin() -> Progress:
-            state = path.init(shared, lane.params, lane.setting)
-            return lane.progress._replace(state=state, value=path.value(shared, state))
+        def initial_progress() -> Progress:
+            state = path.init(data, lane.params, lane.setting)
+            return lane.progress._replace(state=state, value=path.value(data, state))
 
-        def running(now: Progress) -> Array:
+        def is_running(now: Progress) -> Array:
             return lane.running & (now.steps < limits.budget) & ~stops(now.value, limits)
 
         def run_chunk(now: Progress) -> Progress:
             epoch, done = jnp.divmod(now.steps, per_epoch)
             length = jnp.minimum(self.chunk, per_epoch - done)
-            if lane.kept is not None:
+            if lane.snapshots is not None:
                 length = jnp.minimum(length, limits.stride - now.steps % limits.stride)
-            batches = sample(epoch, done * m).reshape(-1, m)
-            later = path.run(shared, now, lane.setting, batches, now.steps + length, limits)
+            batches = chunk_indices(epoch, done * m).reshape(-1, m)
+            later = path.run(data, now, lane.setting, batches, now.steps + length, limits)
             # Lanes that move together must also run out of work together.
             return later._replace(work=now.work + length) if self.vectorize else later
 
-        def record_chunk(carry: tuple[Progress, Kept | None]) -> tuple[Progress, Kept | None]:
-            now, kept = run_chunk(carry[0]), carry[1]
-            if kept is not None:  # the first and the last iterate are in the lane anyway
-                due = (now.steps % limits.stride == 0) & running(now)
-                kept = kept.offered(now.steps, path.params(now.state), due)
-            return now, kept
+        def run_and_record(carry: _Carry) -> _Carry:
+            now, snapshots = run_chunk(carry[0]), carry[1]
+            if snapshots is not None:  # the first and the last iterate are in the lane anyway
+                due = (now.steps % limits.stride == 0) & is_running(now)
+                snapshots = snapshots.append_if(due, now.steps, path.params(now.state))
+            return now, snapshots
 
-        def continues(carry: tuple[Progress, Kept | None]) -> Array:
-            now, kept = carry
-            has_room = True if kept is None else kept.count < len(kept.steps)
-            return running(now) & (now.work < work) & has_room
+        def may_continue(carry: _Carry) -> Array:
+            now, snapshots = carry
+            has_room = True if snapshots is None else snapshots.filled < len(snapshots.steps)
+            return is_running(now) & (now.work < work) & has_room
 
-        def go() -> Lane:
-            start = lax.cond(lane.progress.steps == 0, begin, lambda: lane.progress)
-            end, kept = lax.while_loop(continues, record_chunk, (start, lane.kept))
-            return Lane(lane.seed, lane.setting, path.params(end.state), end, running(end), kept)
+        def run_until_paused() -> Lane:
+            start = lax.cond(lane.progress.steps == 0, initial_progress, lambda: lane.progress)
+            end, snapshots = lax.while_loop(may_continue, run_and_record, (start, lane.snapshots))
+            params = path.params(end.state)
+            return Lane(lane.seed, lane.setting, params, end, is_running(end), snapshots)
 
         lane = lane._replace(progress=lane.progress._replace(work=jnp.int32(0)))
-        after = go() if self.vectorize else lax.cond(lane.running & (work > 0), go, lambda: lane)
+        if self.vectorize:
+            after = run_until_paused()
+        else:
+            after = lax.cond(lane.running & (work > 0), run_until_paused, lambda: lane)
         return work - after.progress.work, after
+
+
+def shuffle_table(grid: Grid) -> np.ndarray | None:
+    """The samples' orders end to end, by seed and then by epoch, or None if that would not pay.
+
+    The runs of one seed share them. Drawing them in each run takes a quarter of the time of the
+    cheapest methods.
+    """
+    used = grid.seeds * grid.epochs * grid.samples
+    fits = used + 2 * grid.samples <= _TABLE_ENTRIES  # the last chunk may read past its epoch
+    if grid.sampling != "shuffle" or len(grid) < _LEAST_RUNS * grid.seeds or not fits:
+        return None
+    orders = np.zeros(_TABLE_ENTRIES, np.int32)
+    rows = np.arange(grid.seeds * grid.epochs, dtype=np.uint32)
+    draw = programs.compiled(functools.partial(_orders, grid.epochs, grid.samples), rows)
+    orders[:used] = np.asarray(draw(rows)).ravel()
+    return orders
+
+
+def _orders(epochs: int, n: int, rows: Array) -> Array:
+    def order(row: Array) -> Array:
+        return sample_indices(
+            "shuffle", row // epochs, row % epochs, jnp.arange(n, dtype=jnp.int32), n
+        )
+
+    return xla.single_kernel(functools.partial(lax.map, order))(rows)

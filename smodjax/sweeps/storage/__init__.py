@@ -1,4 +1,4 @@
-"""A sweep's `folder` and `tables`, and the `config` and `fingerprints` that a resume must match."""
+"""A sweep's `folder` and `tables`, and the `fingerprints` that a resume must match."""
 
 from smodjax.sweeps.outcomes import FIGURES
 from smodjax.sweeps.storage.folder import (

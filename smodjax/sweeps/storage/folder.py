@@ -8,35 +8,36 @@ import time
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import filelock
 
 from smodjax._support import output
-from smodjax.sweeps import traces
-from smodjax.sweeps.grid import stride
-from smodjax.sweeps.outcomes import FIGURES
+from smodjax.sweeps.grid import (
+    AXES,
+    Cell,
+    Config,
+    Settings,
+    stride_of,
+)
+from smodjax.sweeps.outcomes import FIGURES, TRACE_COLUMNS, Trace, trace_table
 from smodjax.sweeps.results import Results, Run
 from smodjax.sweeps.storage import fingerprints, tables
 
 FORMAT_VERSION = 2
 CONFIG, RUNS, PARTIAL = "config.json", "runs.csv", "runs.partial.csv"
 TRACES, PARTIAL_TRACES = "traces.csv", "traces.partial.csv"
-_AXES = ("methods", "batch_sizes", "momentums", "alphas")
 COMPUTED = ("target", "objective_at_start")  # these may differ by rounding between machines
-_ABSENT_IN_FORMAT_1: dict[str, Any] = {"record": None, "metrics": []}
+_ABSENT_IN_FORMAT_1: Settings = {"record": None, "metrics": []}
 _ADVICE = "Choose another folder, or ask to overwrite (--overwrite)."
-
-_Key = tuple[Any, ...]
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
     """Loads a sweep's folder, finished or not."""
     config, runs, recorded = _load(Path(folder))
-    return Results(config, runs, traces.table(recorded, config["settings"].get("metrics", ())))
+    return Results(config, runs, trace_table(recorded, config["settings"].get("metrics", ())))
 
 
-def saved_settings(folder: Path) -> dict[str, Any]:
+def saved_settings(folder: Path) -> Settings:
     """Those of the sweep in the folder, if any. `Folder.open` says what is wrong with it."""
     try:
         return _read_config(folder / CONFIG)["settings"]
@@ -44,7 +45,7 @@ def saved_settings(folder: Path) -> dict[str, Any]:
         return {}
 
 
-def _load(folder: Path) -> tuple[dict[str, Any], list[Run], dict[_Key, traces.Trace]]:
+def _load(folder: Path) -> tuple[Config, list[Run], dict[Cell, Trace]]:
     config = _read_config(folder / CONFIG)
     settings = config["settings"]
     path = _first(folder, RUNS, PARTIAL)
@@ -52,15 +53,14 @@ def _load(folder: Path) -> tuple[dict[str, Any], list[Run], dict[_Key, traces.Tr
     if not settings.get("record"):
         return config, runs, {}
     path = _first(folder, TRACES, PARTIAL_TRACES)
-    found: dict[Any, traces.Trace] = {}
+    found: dict[Cell, Trace] = {}
     if path:
         found = tables.read_traces(path, settings, path.name == PARTIAL_TRACES)
-    recorded: dict[_Key, traces.Trace] = {}
+    recorded: dict[Cell, Trace] = {}
     for run in runs:
-        budget = settings["epochs"] * (settings["samples"] // run.batch_size)
-        steps = [*range(0, run.iterations, stride(budget, settings["record"])), run.iterations]
-        if run[:5] in found and found[run[:5]][:, 0].tolist() == steps:
-            recorded[run[:5]] = found[run[:5]]
+        steps = [*range(0, run.iterations, stride_of(settings, run.batch_size)), run.iterations]
+        if run.cell in found and found[run.cell][:, 0].tolist() == steps:
+            recorded[run.cell] = found[run.cell]
     if len(recorded) < len(runs):
         warnings.warn(
             f"{folder} lacks all or part of the traces of {len(runs) - len(recorded)} runs. "
@@ -74,14 +74,14 @@ def _first(folder: Path, *names: str) -> Path | None:
     return next((folder / name for name in names if (folder / name).exists()), None)
 
 
-def _read_config(path: Path) -> dict[str, Any]:
+def _read_config(path: Path) -> Config:
     if not path.is_file():
         raise FileNotFoundError(f"{path.parent} holds no sweep: it has no {CONFIG}.")
     try:
         config = json.loads(path.read_bytes())
         version = config["format_version"]
         if version in (1, FORMAT_VERSION):
-            operator.itemgetter(*_AXES, "seeds", "epochs", "samples")(config["settings"])
+            operator.itemgetter(*AXES, "seeds", "epochs", "samples")(config["settings"])
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is not the configuration of a sweep: {error!r}.") from None
     if version not in (1, FORMAT_VERSION):
@@ -91,11 +91,11 @@ def _read_config(path: Path) -> dict[str, Any]:
     return config
 
 
-def _write_config(folder: Path, config: dict[str, Any]) -> None:
+def _write_config(folder: Path, config: Config) -> None:
     output.write(folder / CONFIG, json.dumps(config, indent=2) + "\n")
 
 
-def _differences(saved: dict[str, Any], asked: dict[str, Any], changed: list[str]) -> list[str]:
+def _differences(saved: Settings, asked: Settings, changed: list[str]) -> list[str]:
     """What tells two sweeps apart, less what may only follow from the rest."""
     saved = _ABSENT_IN_FORMAT_1 | saved
 
@@ -124,15 +124,15 @@ class Folder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.traces: dict[_Key, traces.Trace] = {}  # those that `open` found
+        self.traces: dict[Cell, Trace] = {}  # those that `open` found
         self._lock = filelock.FileLock(path / ".lock", blocking=False)
-        self._lines: dict[_Key, str] = {}
-        self._trace_lines: dict[_Key, str] = {}
+        self._lines: dict[Cell, str] = {}
+        self._trace_lines: dict[Cell, str] = {}
         self._metrics: list[str] = []
         self._unsaved = False
         self._next_save = 0.0
 
-    def open(self, config: dict[str, Any], overwrite: bool) -> list[Run]:
+    def open(self, config: Config, overwrite: bool) -> list[Run]:
         """Starts the sweep, or resumes it and returns the runs that it has finished."""
         output.make_folder(self.path)
         try:
@@ -154,7 +154,7 @@ class Folder:
         _write_config(self.path, config)
         return []
 
-    def add(self, runs: list[Run], recorded: Mapping[_Key, traces.Trace] | None = None) -> None:
+    def add(self, runs: list[Run], recorded: Mapping[Cell, Trace] | None = None) -> None:
         self._remember(runs, recorded or {})
         self._unsaved |= bool(runs)
         if time.monotonic() >= self._next_save:
@@ -166,7 +166,7 @@ class Folder:
         If they are there they hold every run, and are left as a user may have saved them.
         """
         if not (self.path / RUNS).exists():
-            self._write(RUNS, TRACES, [run[:5] for run in runs])
+            self._write(RUNS, TRACES, [run.cell for run in runs])
         self._unsaved = False
         for name in (PARTIAL, PARTIAL_TRACES):
             (self.path / name).unlink(missing_ok=True)
@@ -177,7 +177,7 @@ class Folder:
         finally:
             self._lock.release()
 
-    def _resume(self, config: dict[str, Any]) -> list[Run]:
+    def _resume(self, config: Config) -> list[Run]:
         saved = _read_config(self.path / CONFIG)
         before, now = (each.get("fingerprints", {}) for each in (saved, config))
         changed = fingerprints.differing(before, now, config["settings"]["dtype"])
@@ -188,7 +188,7 @@ class Folder:
             )
         _, runs, self.traces = _load(self.path)
         if saved["settings"].get("record"):
-            runs = [run for run in runs if run[:5] in self.traces]
+            runs = [run for run in runs if run.cell in self.traces]
         self._remember(runs, self.traces)
         if not (Results(saved, runs).complete and (self.path / RUNS).exists()):
             # Lines may have been removed from a finished file: those runs are made again.
@@ -200,10 +200,10 @@ class Folder:
                 _write_config(self.path, config | {"notes": saved.get("notes", {})})
         return runs
 
-    def _remember(self, runs: list[Run], recorded: Mapping[_Key, traces.Trace]) -> None:
+    def _remember(self, runs: list[Run], recorded: Mapping[Cell, Trace]) -> None:
         for cell, trace in recorded.items():
             self._trace_lines[cell] = tables.trace_lines(cell, trace)
-        self._lines.update((run[:5], tables.lines([run])) for run in runs)
+        self._lines.update((run.cell, tables.lines([run])) for run in runs)
 
     def _save(self) -> None:
         if self._unsaved:
@@ -213,9 +213,9 @@ class Folder:
             # The files are rewritten whole, so huge ones are saved less often: 5% of the time.
             self._next_save = began + 20 * (time.monotonic() - began)
 
-    def _write(self, runs_name: str, traces_name: str, cells: Iterable[_Key]) -> None:
+    def _write(self, runs_name: str, traces_name: str, cells: Iterable[Cell]) -> None:
         if self._trace_lines:
-            header = tables.lines([(*traces.COLUMNS, *self._metrics)])
+            header = tables.lines([(*TRACE_COLUMNS, *self._metrics)])
             body = "".join(self._trace_lines[cell] for cell in cells)
             output.write(self.path / traces_name, header + body)
         body = "".join(self._lines[cell] for cell in cells)

@@ -10,13 +10,17 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from smodjax.sweeps import traces
-from smodjax.sweeps.grid import NESTEROV, Cell
-from smodjax.sweeps.outcomes import Run
+from smodjax.sweeps.grid import (
+    NESTEROV,
+    Cell,
+    Settings,
+    axes_of,
+    budget_of,
+)
+from smodjax.sweeps.outcomes import TRACE_COLUMNS, Run, Trace
 
 _STATUSES = ("reached", "exhausted", "diverged")
 _DELIMITERS = (",", ";", "\t", "|")
@@ -30,27 +34,21 @@ _MARKS = (
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,.' \u00a0\u202f\u2019])\d{3}(\1\d{3})*")
 # What spreadsheets, R and pandas write for NaN.
 _MISSING = {"", "na", "n/a", "#n/a", "#num!", "null"}
-_SUMMARIES = {
-    "total",
-    "totals",
-    "grand_total",
-    "sum",
-    "mean",
-    "average",
-}  # of a line below the runs
+# What a line below the runs may be called.
+_SUMMARIES = {"total", "totals", "grand_total", "sum", "mean", "average"}
 
 
-def lines(rows: Iterable[Iterable[Any]]) -> str:
+def lines(rows: Iterable[Iterable[object]]) -> str:
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator="\n").writerows(rows)
     return buffer.getvalue()
 
 
-def trace_lines(cell: Sequence[Any], trace: traces.Trace) -> str:
+def trace_lines(cell: Cell, trace: Trace) -> str:
     return lines((*cell, int(step), *values) for step, *values in trace.tolist())
 
 
-def read_runs(path: Path, settings: dict[str, Any], unfinished: bool) -> list[Run]:
+def read_runs(path: Path, settings: Settings, unfinished: bool) -> list[Run]:
     """The runs in the file. In an `unfinished` one, a last line that was cut short is left out."""
     runs: dict[Cell, Run] = {}
     table = _Table(path, settings, Run._fields, unfinished)
@@ -62,7 +60,7 @@ def read_runs(path: Path, settings: dict[str, Any], unfinished: bool) -> list[Ru
         if status.lower() not in _STATUSES:
             raise ValueError(f"unknown status {status}")
         steps, measured = _count(iterations), (table.number(objective), table.number(distance))
-        if steps > settings["epochs"] * (settings["samples"] // cell.batch_size):
+        if steps > budget_of(settings, cell.batch_size):
             raise ValueError(f"{iterations} iterations are more than the budget")
         if math.isnan(measured[0]) and status.lower() != "diverged":
             raise ValueError("the objective is missing")
@@ -72,10 +70,10 @@ def read_runs(path: Path, settings: dict[str, Any], unfinished: bool) -> list[Ru
     return list(runs.values())
 
 
-def read_traces(path: Path, settings: dict[str, Any], unfinished: bool) -> dict[Cell, traces.Trace]:
+def read_traces(path: Path, settings: Settings, unfinished: bool) -> dict[Cell, Trace]:
     """The points of each run in the file, in the order of their steps."""
     points: defaultdict[Cell, dict[int, list[float]]] = defaultdict(dict)
-    table = _Table(path, settings, (*traces.COLUMNS, *settings["metrics"]), unfinished)
+    table = _Table(path, settings, (*TRACE_COLUMNS, *settings["metrics"]), unfinished)
 
     def add(cell: Cell, fields: list[str]) -> None:
         step = _count(fields[0])
@@ -124,7 +122,7 @@ class _Table:
     """A file whose lines each start with a cell of the grid, whatever the order of its columns."""
 
     def __init__(
-        self, path: Path, settings: dict[str, Any], columns: Sequence[str], unfinished: bool
+        self, path: Path, settings: Settings, columns: Sequence[str], unfinished: bool
     ) -> None:
         self._path, self._settings, self._columns = path, settings, columns
         self._unfinished = unfinished
@@ -223,10 +221,7 @@ class _Table:
             self._member(alpha0, "alphas"),
             _count(seed),
         )
-        axes = [settings[axis] for axis in ("methods", "batch_sizes", "momentums", "alphas")]
-        if not all(
-            x in axis for x, axis in zip(cell, [*axes, range(settings["seeds"])], strict=True)
-        ):
+        if not all(x in axis for x, axis in zip(cell, axes_of(settings), strict=True)):
             raise ValueError(f"the run {tuple(cell)} is not in config.json")
         return cell
 
