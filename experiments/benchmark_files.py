@@ -65,7 +65,7 @@ def _memory(path: Path) -> dict[str, float]:
             futures.wait([reading], timeout=0.002)
             peak = max(peak, process.memory_info().rss)
     a, b = reading.result().a, reading.result().b
-    parts = (a.data, a.indices, a.indptr, b) if scipy.sparse.issparse(a) else (a, b)
+    parts = (a, b) if isinstance(a, np.ndarray) else (a.data, a.indices, a.indptr, b)
     return {
         "peak_megabytes": (peak - before) / 1e6,
         "result_megabytes": sum(part.nbytes for part in parts) / 1e6,

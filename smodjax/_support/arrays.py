@@ -1,13 +1,15 @@
 """Turning what a user or a file gives into checked NumPy arrays."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from smodjax._support import checks
 
+Convert = Callable[[str, object], np.ndarray]  # `real` or `numbers`
 
-def numbers(name: str, value: Any) -> np.ndarray:
+
+def numbers(name: str, value: object) -> np.ndarray:
     """`value` as a finite, nonempty array: float64, or complex128 if it has an imaginary part."""
     array = np.asarray(value)
     if array.dtype.kind not in "biufc":
@@ -20,7 +22,7 @@ def numbers(name: str, value: Any) -> np.ndarray:
     return np.asarray(array.real, np.float64, order="C")
 
 
-def real(name: str, value: Any) -> np.ndarray:
+def real(name: str, value: object) -> np.ndarray:
     """`value` as a finite, nonempty float64 array."""
     array = numbers(name, value)
     if np.iscomplexobj(array):
@@ -28,7 +30,7 @@ def real(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def matrix(name: str, value: Any, kind: Any = real) -> np.ndarray:
+def matrix(name: str, value: object, kind: Convert = real) -> np.ndarray:
     array = kind(name, value)
     if array.ndim != 2:
         raise ValueError(f"{name} must be a matrix with one row per sample, got {array.shape}.")
@@ -36,7 +38,7 @@ def matrix(name: str, value: Any, kind: Any = real) -> np.ndarray:
 
 
 def vector(
-    name: str, value: Any, of: str, shape: tuple[int, ...], axis: int, kind: Any = real
+    name: str, value: object, of: str, shape: tuple[int, ...], axis: int, kind: Convert = real
 ) -> np.ndarray:
     """A row, column or flat vector as long as one axis of the matrix `of`."""
     array = kind(name, value)

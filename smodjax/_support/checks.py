@@ -1,15 +1,15 @@
-"""Checks of arguments, shared by the public functions."""
+"""Checks of arguments, shared by the public functions, and the wording of their messages."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smodjax._support.trees import Tree
 
 
-def require(name: str, value: Any, holds: Callable[[Any], Any], rule: str) -> None:
+def require(name: str, value: Tree, holds: Callable[[np.ndarray], ArrayLike], rule: str) -> None:
     """Raises unless `holds` for every entry of `value`. Traced values cannot be checked."""
     for leaf in jax.tree.leaves(value, is_leaf=lambda x: x is None):
         if isinstance(leaf, jax.core.Tracer):
@@ -19,31 +19,36 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], rule: str) -> No
             raise ValueError(f"{name} must be {rule}, got {leaf!r}.")
 
 
-def positive(name: str, value: Any) -> None:
+def positive(name: str, value: Tree) -> None:
     require(name, value, lambda x: (x > 0) & np.isfinite(x), "positive and finite")
 
 
-def nonnegative(name: str, value: Any) -> None:
+def nonnegative(name: str, value: Tree) -> None:
     require(name, value, lambda x: (x >= 0) & np.isfinite(x), "nonnegative and finite")
 
 
-def count(name: str, value: Any, least: int = 1) -> None:
+def count(name: str, value: Tree, least: int = 1) -> None:
     rule = f"a whole number, at least {least}"
     require(name, value, lambda x: x.dtype.kind in "iu" and x >= least, rule)
 
 
-def momentum(value: Any) -> None:
+def momentum(value: Tree) -> None:
     require("momentum", value, lambda x: (x >= 0) & (x < 1), "in [0, 1)")
 
 
-def function(name: str, value: Any, arguments: str) -> None:
+def function(name: str, value: object, arguments: str) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be a function of ({arguments}), got {value!r}.")
 
 
-def one_of(name: str, value: Any, choices: Any) -> None:
+def one_of(name: str, value: object, choices: Collection[str]) -> None:
     if value not in choices:
         raise ValueError(f"Unknown {name} {value!r}: choose from {', '.join(choices)}.")
+
+
+def distinct(name: str, values: Collection[object]) -> None:
+    if not values or len(set(values)) < len(values):
+        raise ValueError(f"{name} must be one or more distinct values, got {list(values)}.")
 
 
 def finite(name: str, tree: Tree) -> None:
@@ -68,3 +73,11 @@ def sample_count(batch: Tree) -> int:
             f"got shapes {shapes}."
         )
     return shapes[0][0]
+
+
+def listed(items: Sequence[object], most: int = 5) -> str:
+    return ", ".join(map(str, items[:most])) + ", ..." * (len(items) > most)
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

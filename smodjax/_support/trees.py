@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 Tree = Any
+Index = ArrayLike | slice | None
 
 # Accelerators multiply in low precision unless told otherwise, which ruins Gram matrices.
 einsum = functools.partial(jnp.einsum, precision="highest")
@@ -60,23 +61,23 @@ def zeros_like(a: Tree) -> Tree:
 def plain(a: Tree) -> Tree:
     """Turns the leaves that only convert to arrays, as pandas' do, into NumPy arrays."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: object) -> object:
         foreign = hasattr(leaf, "__array__") and not isinstance(leaf, Array | np.generic)
         return np.asarray(leaf) if foreign else leaf
 
     return jax.tree.map(convert, a)
 
 
-def cast(a: Tree, dtype: Any) -> Tree:
+def cast(a: Tree, dtype: DTypeLike) -> Tree:
     return jax.tree.map(lambda x: jnp.asarray(x, dtype), a)
 
 
-def cast_floats(a: Tree, dtype: Any) -> Tree:
+def cast_floats(a: Tree, dtype: DTypeLike) -> Tree:
     """Casts the real floating-point leaves, and leaves labels, masks and keys as they are."""
     return jax.tree.map(lambda x: jnp.asarray(x, dtype) if is_float(x) else x, a)
 
 
-def is_float(leaf: Any) -> bool:
+def is_float(leaf: ArrayLike) -> bool:
     return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
 
 
@@ -84,7 +85,7 @@ def cast_like(a: Tree, like: Tree) -> Tree:
     return jax.tree.map(lambda x, y: jnp.asarray(x, jnp.result_type(y)), a, like)
 
 
-def take(a: Tree, index: Any) -> Tree:
+def take(a: Tree, index: Index | tuple[Index, ...]) -> Tree:
     """Indexes the leading axis of every leaf."""
     return jax.tree.map(lambda x: x[index], a)
 
@@ -101,7 +102,7 @@ def all_finite(a: Tree) -> Array:
     return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(a)]))
 
 
-def working_dtype(params: Tree) -> Any:
+def working_dtype(params: Tree) -> DTypeLike:
     """The dtype in which steps are computed: the widest in `params`, at least float32."""
     dtypes = {jnp.result_type(leaf) for leaf in jax.tree.leaves(params)}
     if not dtypes:

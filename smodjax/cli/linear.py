@@ -6,12 +6,15 @@ import json
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from smodjax import files
 from smodjax.cli.problem_flags import CLASSIFIERS, LINEAR_MODELS
+
+if TYPE_CHECKING:  # importing it is slow
+    from scipy.sparse import csr_array
 
 COEFFICIENTS = "coefficients.csv"
 
@@ -47,11 +50,11 @@ class LinearModel:
     def class_names(self) -> list[str]:
         return [x if isinstance(x, str) else f"{x:.15g}" for x in self.classes.tolist()]
 
-    def scores(self, a: Any) -> np.ndarray:
+    def scores(self, a: "np.ndarray | csr_array") -> np.ndarray:
         width = a.shape[1]
         return a @ self.coefficients[:width] + self.coefficients[width:].sum(axis=0)
 
-    def class_scores(self, a: Any) -> np.ndarray:
+    def class_scores(self, a: "np.ndarray | csr_array") -> np.ndarray:
         """A column for each class. With two, the first has the score 0."""
         scores = self.scores(a)
         return scores if scores.ndim == 2 else np.column_stack([np.zeros_like(scores), scores])
@@ -72,7 +75,7 @@ class LinearModel:
         errors = {} if self.errors is None else {"standard_errors": self.errors}
         return {"x": self.coefficients, **errors}
 
-    def description(self) -> dict[str, Any]:
+    def description(self) -> dict[str, object]:
         """What solution.json holds as `model`."""
         names = ("columns", "response", "categories", "labels")
         return {x: getattr(self.table, x) for x in names} | {"classes": self.classes.tolist()}

@@ -1,7 +1,6 @@
 """Applies the linear model in FOLDER, which `smodjax solve` wrote, to the rows of --data."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.special
@@ -12,7 +11,7 @@ from smodjax._support import output
 from smodjax.cli import linear, problem_flags, runtime
 
 FLAGS = flags.FlagValues()
-_IN: dict[str, Any] = {"flag_values": FLAGS}
+_IN = runtime.Into(flag_values=FLAGS)
 flags.DEFINE_string("data", None, "The new rows. Columns are matched by name.", **_IN)
 problem_flags.define_parsing(FLAGS)
 flags.DEFINE_string("out", None, "The file to write: FOLDER/predictions.csv if unset.", **_IN)

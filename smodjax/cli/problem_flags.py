@@ -4,14 +4,14 @@ import dataclasses
 import math
 import sys
 import warnings
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from absl import flags
 
 from smodjax import files
 from smodjax._support import checks, memory
-from smodjax.cli.runtime import say
+from smodjax.cli.runtime import Into, say
 from smodjax.problems import (
     Problem,
     blind_deconvolution,
@@ -21,6 +21,9 @@ from smodjax.problems import (
     phase_retrieval,
     regression,
 )
+
+if TYPE_CHECKING:  # importing it is slow
+    from scipy.sparse import csr_array
 
 CLASSIFIERS = ("hinge", "logistic", "softmax")
 _PENALIZED = ("lasso", "quantile", "huber", "least_squares", *CLASSIFIERS)
@@ -57,7 +60,7 @@ class Built(NamedTuple):
 
 def define_parsing(values: flags.FlagValues) -> None:
     """The flags that say how a file is written."""
-    into: dict[str, Any] = {"flag_values": values}
+    into = Into(flag_values=values)
     flags.DEFINE_integer(
         "header", None, "The line with the columns' names, or 0 for none: found if unset.", **into
     )
@@ -69,7 +72,7 @@ def define_parsing(values: flags.FlagValues) -> None:
 
 
 def define(values: flags.FlagValues, samples: int) -> None:
-    into: dict[str, Any] = {"flag_values": values}
+    into = Into(flag_values=values)
     flags.DEFINE_string("problem", PROBLEMS[0], f"One of {', '.join(PROBLEMS)}.", **into)
     flags.DEFINE_string(
         "data",
@@ -146,7 +149,7 @@ def _generated(values: flags.FlagValues) -> files.Dataset:
     return files.Dataset(a, np.where(b > 0, 1, -1) if values.problem in CLASSIFIERS else b, truth)
 
 
-def _stored(a: Any, sparse: bool | None) -> Any:
+def _stored(a: "np.ndarray | csr_array", sparse: bool | None) -> "np.ndarray | csr_array":
     """The matrix in the form that was asked for, or else in the one that is faster."""
     if isinstance(a, np.ndarray) and not sparse:
         return a
@@ -179,10 +182,9 @@ def _check_labels(name: str, table: files.Dataset) -> None:
     if name == "softmax" and count > min(_MOST_CLASSES, max(10, len(table.b) // 2)):
         raise ValueError(f"The response {table.response} has {count:,} values: they are no labels.")
     if name != "softmax" and count != 2:
-        shown = ", ".join(map(str, labels[:5])) + ", ..." * (count > 5)
         raise ValueError(
             f"A {name} fit needs two labels, and the response {table.response} has {count:,}: "
-            f"{shown}.{' --problem=softmax takes more.' * (count > 2)}"
+            f"{checks.listed(labels)}.{' --problem=softmax takes more.' * (count > 2)}"
         )
 
 
@@ -196,7 +198,7 @@ def _linear_model(values: flags.FlagValues) -> Built:
         fitted = _independent(table, values.intercept)
     a = _stored(table.a if fitted.all() else table.a[:, fitted], values.sparse)
     penalty = {"l1": l1, "l2": values.l2}
-    options: dict[str, Any] = {
+    options: dict[str, float] = {
         "least_absolute_deviations": {},
         **{name: {"weight": l1, "l2": values.l2} for name in ("lasso", "least_squares")},
         "quantile": {"q": values.quantile, **penalty},

@@ -7,12 +7,18 @@ import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import jax
 from absl import flags
 
 from smodjax.sweeps import cores
+
+
+class Into(TypedDict):
+    """The last argument of absl's DEFINE functions: each command has flags of its own."""
+
+    flag_values: flags.FlagValues
 
 
 def run(
@@ -45,7 +51,7 @@ def _with_home(argument: str) -> str:
     return re.sub(r"(?<=[=,])~(?=/)", lambda tilde: os.path.expanduser(tilde[0]), argument)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
@@ -55,7 +61,7 @@ def say(message: str) -> None:
     print(message.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def say_table(columns: Mapping[str, Sequence[Any]]) -> None:
+def say_table(columns: Mapping[str, Sequence[object]]) -> None:
     texts = [
         [name] + [f"{x + 0.0: .8g}" if isinstance(x, float) else str(x) for x in cells]
         for name, cells in columns.items()

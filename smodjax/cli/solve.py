@@ -1,21 +1,26 @@
 """Fits a built-in problem with no tuning, and saves the estimate, residuals and a plot."""
 
+import dataclasses
 import io
 import itertools
 import json
 import math
+import re
 import sys
+import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from absl import flags
+from matplotlib.axes import Axes
 
 import smodjax as smod
 from smodjax import files
 from smodjax._support import checks, figures, output
 from smodjax._support.trees import Tree
-from smodjax.cli import linear, linear_report, problem_flags, runtime
+from smodjax.cli import linear, problem_flags, runtime
 from smodjax.problems import (
     blind_deconvolution,
     coded_diffraction,
@@ -24,7 +29,7 @@ from smodjax.problems import (
 )
 
 FLAGS = flags.FlagValues()
-_IN: dict[str, Any] = {"flag_values": FLAGS}
+_IN = runtime.Into(flag_values=FLAGS)
 problem_flags.define(FLAGS, samples=800)
 flags.DEFINE_string("start", "auto", "auto (spectral, or zero if convex) or random.", **_IN)
 flags.DEFINE_integer("batch_size", None, "Chosen from the data if unset.", **_IN)
@@ -50,7 +55,7 @@ _OPTIONS = (
     "attempts",
     "seed",
 )
-_SPECTRAL_STARTS = {
+_SPECTRAL_STARTS: dict[str, Callable[[smod.Problem], Tree]] = {
     "phase_retrieval": phase_retrieval.spectral_start,
     "image": phase_retrieval.spectral_start,
     "blind_deconvolution": blind_deconvolution.spectral_start,
@@ -73,6 +78,10 @@ _MODELS = {
     "logistic": "logistic regression: the log-odds of {response} are {sum}",
     "softmax": "softmax regression: each value of {response} has a score, which is {sum}",
 }
+# More coefficients than fit on a few screens are left to the file, but for the largest.
+_MOST_PRINTED, _LARGEST_PRINTED = 200, 20
+_MOST_ERRORS = 2000  # coefficients that get standard errors, which cost the cube of their number
+_MOST_POINTS = 5000
 
 
 def _folder() -> Path:
@@ -90,7 +99,7 @@ def _start(problem: smod.Problem) -> Tree:
     if FLAGS.start == "random":
         return problem.random_params(FLAGS.seed)
     spectral = _SPECTRAL_STARTS.get(problem.name)
-    return spectral(problem) if spectral else problem.params  # type: ignore[operator]
+    return spectral(problem) if spectral else problem.params
 
 
 def _estimate(problem: smod.Problem, params: Tree) -> dict[str, np.ndarray]:
@@ -109,6 +118,108 @@ def _in_words(table: files.Dataset | None) -> str:
     if problem_flags.is_penalized(FLAGS):
         words += f". The penalty has l1 = {values['l1']:g} and l2 = {FLAGS.l2:g}"
     return f"The model is {words}."
+
+
+def _linear_model(built: problem_flags.Built, solution: smod.Solution) -> linear.LinearModel:
+    """The fitted model. Prints a classifier's accuracy, and why there are no standard errors."""
+    problem, table, params = built.problem, built.table, np.asarray(solution.params)
+    assert table is not None and built.fitted is not None
+    free = np.append(built.fitted, np.ones(len(params) - built.fitted.sum(), bool))
+    if params.ndim == 2 and problem.regularizer is None:
+        params = params - params[:, :1]  # only the differences between classes are determined
+    coefficients = np.zeros((len(free), *params.shape[1:]))
+    coefficients[free] = params
+    model = linear.LinearModel.fitted(problem.name, table, coefficients)
+    separated = len(model.classes) and _print_accuracy(model) and problem.regularizer is None
+    if separated:
+        warnings.warn(
+            "A plane separates the classes, so without a penalty the data does not determine "
+            "the coefficients. Give --l2 or --l1.",
+            stacklevel=1,
+        )
+    obstacles = {
+        "A penalty biases the coefficients.": problem.regularizer is not None,
+        "The loss has kinks, so they would need a bootstrap.": not problem.objective.outer.smooth,
+        "The classes are separated.": separated,
+        "The fit has not converged.": not solution.converged,
+        f"There are over {_MOST_ERRORS:,} coefficients.": params.size > _MOST_ERRORS,
+    }
+    why = next(filter(obstacles.__getitem__, obstacles), None)
+    if why is None:
+        errors = np.full(coefficients.shape, np.nan)
+        try:
+            errors[free] = _standard_errors(problem, params)
+            return dataclasses.replace(model, errors=errors)
+        except (ValueError, MemoryError) as error:
+            names = np.array(model.names)[free].tolist()
+            why = re.sub(r"params\[(\d+).*?\]", lambda at: names[int(at[1])], str(error))
+    runtime.say(f"No standard errors. {why}")
+    return model
+
+
+def _standard_errors(problem: smod.Problem, params: np.ndarray) -> np.ndarray:
+    """Of several classes, the first is held at zero, and gets NaN."""
+    objective = problem.objective
+    if params.ndim == 1:
+        return np.sqrt(np.diag(smod.covariance(objective, problem.data, params)))
+    held = smod.Composite(
+        objective.outer, lambda x, sample: objective.inner(jnp.pad(x, ((0, 0), (1, 0))), sample)
+    )
+    errors = np.sqrt(np.diag(smod.covariance(held, problem.data, params[:, 1:])))
+    return np.insert(errors.reshape(len(params), -1), 0, np.nan, axis=1)
+
+
+def _confusion(model: linear.LinearModel) -> np.ndarray:
+    """The number of rows for each fitted and each observed class."""
+    counts = np.zeros((len(model.classes),) * 2, int)
+    fitted = model.class_scores(model.table.a).argmax(axis=1)
+    np.add.at(counts, (fitted, model.observed_classes(model.table)), 1)
+    return counts
+
+
+def _print_accuracy(model: linear.LinearModel) -> bool:
+    """Returns whether every row is classified correctly."""
+    counts = _confusion(model)
+    print(f"classified correctly: {counts.trace():,} of {counts.sum():,} rows")
+    return bool(counts.trace() == counts.sum())
+
+
+def _print_coefficients(model: linear.LinearModel) -> None:
+    count, columns = len(model.names), {"column": model.names}
+    errors = {} if model.errors is None else model.headed("standard error", model.errors)
+    for j, (heading, values) in enumerate(model.headed("coefficient", model.coefficients).items()):
+        columns[heading] = values.tolist()
+        for name in list(errors)[j : j + 1]:
+            columns[name] = ["(reference)" if np.isnan(x) else f"{x:.4g}" for x in errors[name]]
+    shown = np.arange(count)
+    if count > _MOST_PRINTED:
+        print(f"The {_LARGEST_PRINTED} largest of {count:,} coefficients:")
+        sizes = np.abs(model.coefficients).reshape(count, -1).max(axis=1)
+        shown = np.sort(np.argsort(-sizes)[:_LARGEST_PRINTED])
+    runtime.say_table({name: [values[i] for i in shown] for name, values in columns.items()})
+
+
+def _plot_fit(ax: Axes, model: linear.LinearModel, colour: str) -> None:
+    table = model.table
+    ax.set(
+        xlabel="observed", ylabel="fitted", title=figures.plain(f"response {table.response}"[:40])
+    )
+    if not len(model.classes):
+        rows = np.random.default_rng(0).permutation(len(table.b))[:_MOST_POINTS]
+        observed, fitted = table.b[rows], model.scores(table.a[rows])
+        ax.plot(observed, fitted, ".", color=colour, ms=4, mew=0, alpha=0.8 - len(rows) / 8000)
+        ax.plot(*[[observed.min(), observed.max()]] * 2, **figures.GUIDE)
+        return
+    counts = _confusion(model)
+    ax.imshow(counts, cmap="Blues", origin="lower", aspect="auto", vmin=0)
+    ax.grid(False)
+    if len(counts) <= 10:
+        names = [figures.plain(name[:12]) for name in model.class_names]
+        ax.set_xticks(range(len(names)), names, rotation=90 * (len("".join(names)) > 28))
+        ax.set_yticks(range(len(names)), names)
+        for (i, j), count in np.ndenumerate(counts):
+            shade = "white" if 2 * count > counts.max() else "black"
+            ax.text(j, i, count, ha="center", va="center", color=shade, size=7.5)
 
 
 def _plot(
@@ -134,7 +245,7 @@ def _plot(
         if np.any(values > 0):
             ax.set_yscale("log", nonpositive="mask")
     if model:
-        linear_report.plot_fit(more[0], model, colour)
+        _plot_fit(more[0], model, colour)
     figures.legend(figure)
     figures.save(figure, path)
 
@@ -160,8 +271,8 @@ def _save(
     }
     output.write(out / _FILES[1], json.dumps(report, indent=2) + "\n")
     if model:
-        columns = {"column": model.names, **model.headed("coefficient", model.coefficients)}
-        files.write_table(out / linear.COEFFICIENTS, columns)
+        columns = model.headed("coefficient", model.coefficients)
+        files.write_table(out / linear.COEFFICIENTS, {"column": model.names, **columns})
     else:  # those of the solution that --overwrite replaces
         (out / linear.COEFFICIENTS).unlink(missing_ok=True)
     _plot(solution, residuals, model, out / _FILES[2])
@@ -174,7 +285,7 @@ def main(arguments: list[str]) -> None:
     problem, start = built.problem, _start(built.problem)
     runtime.say(_in_words(built.table))
     output.make_folder(out)
-    options: dict[str, Any] = {name: FLAGS[name].value for name in _OPTIONS}
+    options = {name: getattr(FLAGS, name) for name in _OPTIONS}
     solution = smod.solve(
         problem.objective, problem.data, start, regularizer=problem.regularizer, **options
     )
@@ -186,10 +297,10 @@ def main(arguments: list[str]) -> None:
     print(f"{solution.status}: {message}\nobjective: {solution.value:.10g}")
     if problem.truth is not None:
         print(f"distance to the truth: {problem.distance_to_truth(solution.params):.3g}")
-    model = linear_report.model_of(built, solution) if built.table else None
+    model = _linear_model(built, solution) if built.table else None
     _save(out, problem, solution, model)
     if model:
-        linear_report.print_coefficients(model)
+        _print_coefficients(model)
     print(f"Saved {', '.join([linear.COEFFICIENTS] * bool(model) + list(_FILES))} in {out}")
     if solution.status not in (smod.Status.CONVERGED, smod.Status.SETTLED):
         sys.exit(3)

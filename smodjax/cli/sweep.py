@@ -23,7 +23,7 @@ from smodjax.cli import problem_flags, runtime
 from smodjax.sweeps import METHOD_NAMES, SCHEDULES, is_leader, join_processes, saved_settings
 
 FLAGS = flags.FlagValues()
-_IN: dict[str, Any] = {"flag_values": FLAGS}
+_IN = runtime.Into(flag_values=FLAGS)
 problem_flags.define(FLAGS, samples=300)
 flags.DEFINE_list("methods", "sgd,spl,spp", f"Any of {', '.join(METHOD_NAMES)}.", **_IN)
 flags.DEFINE_list("batch_sizes", "1,8,32", "The batch sizes m.", **_IN)
@@ -75,7 +75,7 @@ _MOST_WORK = 1e10
 _SMALL_BATCH, _FEW_SEEDS = 32, 3
 
 
-def _numbers(flag: str, items: list[str], kind: Callable[[str], Any]) -> list[Any]:
+def _numbers(flag: str, items: list[str], kind: Callable[[str], float]) -> list[float]:
     try:
         return [kind(item) for item in items]
     except ValueError:

@@ -1,28 +1,40 @@
-"""Named arrays: .npz, .mat and HDF5 files, and .npy files that lie side by side."""
+"""Named arrays: .npz, .mat and HDF5 files, and .npy files that lie side by side.
+
+Each format lists its `Entries`, a name and a loader for each array, and an `Archive` finds among
+them. MATLAB's version 7.3 is built on HDF5.
+"""
 
 import contextlib
 import functools
 import math
 import os
 import re
+import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from smodjax._support import memory
-from smodjax.files import _matlab, _source
+from smodjax.files import _source
 from smodjax.files._dataset import dense
-from smodjax.files._matlab import Entries
 from smodjax.files._source import PathLike
+
+if TYPE_CHECKING:  # one is optional, and the other slow to import
+    import h5py
+    from scipy.sparse import sparray
 
 _NPY, _HDF5 = b"\x93NUMPY", b"\x89HDF"
 _SUFFIXES = (".npz", ".npy", ".h5", ".hdf5")
 _PLAIN_TEXT = re.compile(rb"[-+.\deE\s]+|# Created by Oct")
 # The array's name in A.npy, X_train.npy or train-y.npy.
 _ROLE = re.compile(r"(?<![^\W_])(x_true|y_true|opt[xy]|masks|[abuvxy])(?![^\W_])", re.IGNORECASE)
+_NUMERIC_CLASSES = ("double", "single", "int", "uint", "logical")  # of MATLAB
+
+Stored: TypeAlias = "np.ndarray | sparray"
+Entries = Iterator[tuple[str, Callable[[], Stored]]]
 
 
 def holds_arrays(path: PathLike) -> bool:
@@ -105,6 +117,78 @@ def _npy_entries(path: Path) -> Entries:
     return ((name, functools.partial(read_npy, other)) for name, other in names.items())
 
 
+def _matlab_entries(file: IO[bytes], source: object) -> Entries:
+    """The variables of a MATLAB file up to version 7, and its structs' fields as struct/field."""
+    import scipy.io
+
+    def load(name: str, size: int) -> Stored:
+        memory.require(f"{name} in {source}", size)
+        file.seek(0)
+        with warnings.catch_warnings():  # either type of sparse matrix will do
+            warnings.filterwarnings("ignore", ".*spmatrix", DeprecationWarning)
+            return scipy.io.loadmat(file, variable_names=[name])[name]
+
+    for name, shape, kind in scipy.io.whosmat(file):
+        # The shape does not tell the size of a struct or a sparse matrix, which may be logical.
+        unknown = kind in ("struct", "sparse", "logical")
+        size = 2 * file.seek(0, 2) if unknown else 16 * math.prod(shape)
+        if kind != "struct" or math.prod(shape) != 1:
+            yield name, functools.partial(load, name, size)
+            continue
+        struct = load(name, size)
+        for field in struct.dtype.names or ():
+            yield f"{name}/{field}", struct[field].item
+
+
+def _hdf5_array(node: "h5py.Dataset | h5py.Group", matlab: bool, source: object) -> Stored:
+    what = f"{node.name.lstrip('/')} in {source}"
+    kind = node.attrs.get("MATLAB_class", "double")
+    kind = kind.decode() if isinstance(kind, bytes) else kind
+    if not kind.startswith(_NUMERIC_CLASSES):
+        raise ValueError(f"{node.name.lstrip('/')} is a MATLAB {kind}, not an array of numbers.")
+    if node.attrs.get("MATLAB_empty"):
+        return np.empty((0, 0))
+    if "MATLAB_sparse" in node.attrs:
+        import scipy.sparse
+
+        shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+        if "data" not in node:
+            return scipy.sparse.csc_array(shape)
+        parts = (_hdf5_array(node[part], False, source) for part in ("data", "ir", "jc"))
+        sparse = scipy.sparse.csc_array(tuple(parts), shape)
+        sparse.check_format()
+        return sparse
+    if node.external or node.is_virtual:
+        raise ValueError(f"{node.name.lstrip('/')} is stored in another file.")
+    memory.require(f"{what}, of shape {node.shape},", (8 + node.dtype.itemsize) * node.size)
+    array = np.asarray(node[()])
+    if array.dtype.names == ("real", "imag"):
+        array = array["real"] + 1j * array["imag"]
+    return array.T if matlab else array  # MATLAB stores columns first
+
+
+def _open_hdf5(file: IO[bytes], source: object) -> "h5py.File":
+    try:
+        import h5py
+    except ImportError:
+        raise ImportError(
+            f"{source} is a MATLAB 7.3 or HDF5 file, which needs h5py: install smodjax's hdf5 "
+            "extra (pip install 'smodjax[hdf5]'), or save the file again with -v7."
+        ) from None
+    return h5py.File(file, "r")
+
+
+def _hdf5_entries(root: "h5py.File", source: object, matlab: bool) -> Entries:
+    """The arrays of an open file, by their paths in it."""
+    names: list[str] = []
+    root.visit(names.append)  # which follows no link to another file
+    for name in names:
+        node = root[name]
+        inside = name.startswith("#") or "MATLAB_sparse" in node.parent.attrs
+        if not inside and (hasattr(node, "dtype") or "MATLAB_sparse" in node.attrs):
+            yield name, functools.partial(_hdf5_array, node, matlab, source)
+
+
 class Archive:
     """The arrays of an open file, each read when it is asked for."""
 
@@ -129,7 +213,7 @@ class Archive:
                     return found[0]
         return None
 
-    def read(self, entry: str, sparse: bool = False) -> Any:
+    def read(self, entry: str, sparse: bool = False) -> Stored:
         with contextlib.nullcontext() if self._loose else _parsing(self._path):
             value = self._loaders[entry]()
         return value if sparse else dense(f"{entry} in {self._path}", value)
@@ -155,13 +239,13 @@ def archive(path: PathLike) -> Iterator[Archive]:
         file.seek(0)
         if head.startswith((b"MATLAB 7.3", _HDF5)):
             with _parsing(path):
-                root = stack.enter_context(_matlab.open_hdf5(file, path))
-            entries = _matlab.hdf5_entries(root, path, matlab=head.startswith(b"MATLAB"))
+                root = stack.enter_context(_open_hdf5(file, path))
+            entries = _hdf5_entries(root, path, matlab=head.startswith(b"MATLAB"))
         elif head.startswith(b"PK"):
             with _parsing(path):
                 entries = _npz_entries(file, path)
         elif head.startswith(b"MATLAB") or Path(path).suffix.lower() == ".mat":
-            entries = _matlab.classic_entries(file, path)
+            entries = _matlab_entries(file, path)
         else:
             raise ValueError(f"{path} is not a .npz, .npy, .mat or HDF5 file.")
         yield Archive(path, entries)
@@ -169,7 +253,7 @@ def archive(path: PathLike) -> Iterator[Archive]:
 
 def read_arrays(
     path: PathLike, required: Sequence[str], optional: Sequence[str] = ()
-) -> dict[str, Any]:
+) -> dict[str, np.ndarray]:
     """The named arrays of a .npz, .mat or HDF5 file, or of a folder of .npy files, as stored."""
     with archive(path) as arrays:
         entries = {name: arrays.find(name) for name in (*required, *optional)}

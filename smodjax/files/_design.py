@@ -1,22 +1,36 @@
-"""From a table's cells to a design matrix: numbers, categories, and the rows to leave out."""
+"""From a table's cells to a design matrix.
+
+A reader fills a `Grid` with the chosen cells. `dataset` then leaves out the rows that sum up
+others, tells numbers from categories, and refuses in one error all that cannot be used.
+"""
 
 import collections
+import itertools
+import re
 import shlex
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from smodjax.files import _cells, _totals
-from smodjax.files._columns import Choice
-from smodjax.files._dataset import Dataset, listed, plural, require_dense
-from smodjax.files._grid import Grid
+from smodjax._support.checks import listed, plural
+from smodjax.files import _cells
+from smodjax.files._dataset import Choice, Dataset, Selection, require_dense
+from smodjax.files._source import PathLike
 
 # A category repeats itself. It has up to the first number of values in any table, and up to the
 # second if they have two rows each on average. Other text is names.
 _FEW_VALUES, _MOST_VALUES = 10, 100
 _FAULTS_SHOWN = 10
 SURELY_COUNTING = 5  # this many numbers that rise evenly are no coincidence
+
+_TOTAL = r"(grand ?|sub-? ?)?totals?|gesamt(summe)?|insgesamt|summe|totale|totaal"
+_SURE_LABEL = re.compile(rf"({_TOTAL})\W*", re.IGNORECASE)
+# These may as well be a name or the value of a category, so only the numbers can tell.
+_POSSIBLE_LABEL = re.compile(
+    rf"\0\s*({_TOTAL}|sums?|all|overall|mean|average|avg)\b", re.IGNORECASE
+)
+_ROUNDING = 0.005  # of a total, relative to the sum that it stands for
 
 
 class Rules(NamedTuple):
@@ -26,6 +40,59 @@ class Rules(NamedTuple):
     drop_missing: bool
     totals: str | None
     decimal: str | None
+
+
+class Grid:
+    """Plain numbers are parsed. Any other cell is kept as a code for its spelling.
+
+    Attributes:
+      names: of all the file's columns, "" if unnamed.
+      values: a column for each position of `selection`, with NaN where a cell has a code.
+      codes: for each column that has any, the cells' positions in `spellings`, or -1.
+      lines: where each row is in the file. Errors call that its `unit`.
+      totals: the label of each row that may sum up others.
+    """
+
+    def __init__(
+        self, path: PathLike, names: list[str], selection: Selection, rows: int, unit: str = "line"
+    ) -> None:
+        require_dense(path, rows, len(selection.positions))
+        self.path, self.names, self.selection, self.unit = path, names, selection, unit
+        self.mark, self.headless = ".", False
+        self.values = np.empty((rows, len(selection.positions)))
+        self.lines = np.zeros(rows, np.int32)
+        self.codes: dict[int, np.ndarray] = {}
+        self.spellings: dict[int, dict[str, int]] = {}
+        self.totals: dict[int, str] = {}
+        self.notes: list[str] = []
+
+    def put(self, start: int, j: int, cells: Sequence[str]) -> None:
+        """Fills column `j` from the row `start` on."""
+        rows = slice(start, start + len(cells))
+        if (plain := _cells.plain(cells, self.mark)) is not None:
+            self.values[rows, j] = plain
+            return
+        if j not in self.codes:
+            self.codes[j] = np.full(len(self.lines), -1, np.int32)
+            self.spellings[j] = collections.defaultdict(itertools.count().__next__)
+        numbers = {cell: _cells.plain_or_nan(cell, self.mark) for cell in dict.fromkeys(cells)}
+        self.values[rows, j] = list(map(numbers.__getitem__, cells))
+        spelled = {c: self.spellings[j][c.strip()] for c, x in numbers.items() if x != x}
+        self.codes[j][rows] = list(map(spelled.get, cells, itertools.repeat(-1)))
+        self.label(start, cells)
+
+    def label(self, start: int, cells: Sequence[str]) -> None:
+        """Notes the rows that one of `cells` calls a total."""
+        for i in _may_label_total(cells):
+            self.totals.setdefault(start + i, cells[i].strip())
+
+    def shorten(self, rows: int) -> None:
+        self.values, self.lines = self.values[:rows], self.lines[:rows]
+        self.codes = {j: codes[:rows] for j, codes in self.codes.items()}
+
+    def place(self, line: int, position: int) -> str:
+        name = "".join(self.names[position : position + 1])
+        return f"{self.unit} {line}, column {position + 1}" + (f" ({name})" if name else "")
 
 
 class _Fault(NamedTuple):
@@ -104,9 +171,52 @@ def _positions(words: np.ndarray, values: Iterable[str]) -> np.ndarray:
     return np.fromiter(map(position.__getitem__, words), int, len(words))
 
 
+def _may_label_total(cells: Sequence[str]) -> list[int]:
+    """Which cells may label a total."""
+    if not _POSSIBLE_LABEL.search("\0" + "\0".join(cells)):
+        return []
+    return [i for i, cell in enumerate(cells) if _POSSIBLE_LABEL.match("\0" + cell)]
+
+
+def _agrees(row: np.ndarray, others: np.ndarray, reduce: Callable[..., np.ndarray]) -> np.ndarray:
+    expected = reduce(others, axis=0)
+    return np.abs(row - expected) < _ROUNDING * np.abs(expected)
+
+
+def _sums_up(row: np.ndarray, others: np.ndarray, label: str) -> bool:
+    """Whether most of a row's numbers are the sums or, under such a label, the means of others."""
+    others = np.nan_to_num(others)
+    if len(others) < 2:
+        return False
+    agree = _agrees(row, others, np.sum)
+    if re.match("mean|av|overall", label, re.IGNORECASE):
+        agree |= _agrees(row, others, np.mean)
+    return 2 * agree.sum() > np.count_nonzero(np.nan_to_num(row))
+
+
+def _find_totals(values: np.ndarray, labels: dict[int, str]) -> tuple[list[int], list[int]]:
+    """The labelled rows that add up, and the rows that may be totals but cannot be shown to be."""
+    sure, doubtful, start = [], [], 0
+    named = [row for row, label in labels.items() if _SURE_LABEL.fullmatch(label)]
+    # A word that labels many rows is the value of a category.
+    rows = sorted(labels if len(labels) <= len(named) + 3 else named)
+    rest = np.delete(values, rows, axis=0) if rows else values
+    for row in rows:
+        if any(_sums_up(values[row], x, labels[row]) for x in (values[start:row], rest)):
+            sure.append(row)
+        elif _SURE_LABEL.fullmatch(labels[row]):
+            doubtful.append(row)
+        start = row + 1
+    last, above = values[-1], values[:-1]
+    unlabelled = not rows and len(above) >= 4 and np.count_nonzero(last > 0) > 1
+    if unlabelled and np.allclose(above.sum(axis=0), last, 1e-9, 0, equal_nan=True):
+        doubtful += [len(above)] * bool(np.all(np.count_nonzero(above, axis=0) > 2))
+    return sure, doubtful
+
+
 def _without_totals(grid: Grid, totals: str | None) -> np.ndarray:
     rows = np.ones(len(grid.lines), bool)
-    sure, doubtful = ([], []) if totals == "keep" else _totals.find(grid.values, grid.totals)
+    sure, doubtful = ([], []) if totals == "keep" else _find_totals(grid.values, grid.totals)
     for row in doubtful if totals is None else ():
         label = grid.totals.get(row)
         if any(label in grid.spellings[j] and not _holds_text(grid, j, rows) for j in grid.codes):

@@ -5,7 +5,6 @@ import io
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,13 +20,13 @@ _CONVERTED = re.compile(
 )
 
 
-def write_table(path: PathLike, columns: Mapping[str, Any]) -> None:
+def write_table(path: PathLike, columns: Mapping[str, Sequence[object] | np.ndarray]) -> None:
     """Writes named columns of numbers or of text as a CSV file, to full precision.
 
     Text that a spreadsheet would run or convert gets an apostrophe before it.
     """
 
-    def safe(cell: Any) -> Any:
+    def safe(cell: object) -> object:
         return "'" + cell if isinstance(cell, str) and _CONVERTED.match(cell) else cell
 
     buffer = io.StringIO()

@@ -5,13 +5,14 @@ import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from types import ModuleType
+from typing import IO
 
 import numpy as np
 
 from smodjax.files import _cells, _source
-from smodjax.files._columns import Choice
-from smodjax.files._grid import Grid
+from smodjax.files._dataset import Choice
+from smodjax.files._design import Grid
 from smodjax.files._source import PathLike, Text
 
 WORKBOOK = "an Excel workbook"
@@ -34,7 +35,7 @@ def kind(path: PathLike) -> str | None:
 
 
 @contextlib.contextmanager
-def _opened(path: PathLike, kind: str) -> Iterator[tuple[Any, IO[bytes]]]:
+def _opened(path: PathLike, kind: str) -> Iterator[tuple[ModuleType, IO[bytes]]]:
     try:
         import pandas
 

@@ -1,12 +1,15 @@
 """Pictures, and the digits of a zipcode file."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from smodjax._support import arrays, memory
 from smodjax.files import _source
 from smodjax.files._source import PathLike
+
+if TYPE_CHECKING:  # importing it is slow
+    from PIL import Image
 
 _SIDE = 16
 _TIFF_BITS, _TIFF_SAMPLE_FORMAT, _TIFF_SIGNED = 258, 339, 2
@@ -39,7 +42,7 @@ def read_zipcode(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     return table[:, 0].astype(int), table[:, 1:].reshape(-1, _SIDE, _SIDE)
 
 
-def _range(opened: Any, grey: np.ndarray) -> tuple[float, float]:
+def _range(opened: "Image.Image", grey: np.ndarray) -> tuple[float, float]:
     """Black and white in a picture of more than 8 bits."""
     tags = getattr(opened, "tag_v2", {})
     # Pillow holds 16-bit PNG and PGM files in 32-bit integers, or has done so.

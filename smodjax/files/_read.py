@@ -2,16 +2,14 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from smodjax._support import arrays, checks
 from smodjax.files import _arrays, _design, _frames, _libsvm, _source, _table
-from smodjax.files._columns import Choice, Column
-from smodjax.files._dataset import Dataset
+from smodjax.files._dataset import Choice, Column, Dataset
 from smodjax.files._source import PathLike
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -102,7 +100,7 @@ def read(
     return _design.dataset(grid, rules)
 
 
-def _check_options(given: dict[str, Any], like: Dataset | None) -> None:
+def _check_options(given: Mapping[str, object], like: Dataset | None) -> None:
     if given["decimal"] is not None:
         checks.one_of("decimal mark", given["decimal"], _DECIMAL_MARKS)
     if given["totals"] is not None:
@@ -116,17 +114,18 @@ def _check_options(given: dict[str, Any], like: Dataset | None) -> None:
         raise ValueError("`like` chooses the columns: give no response, ignore or width with it.")
 
 
-def _pair(path: Any, response: Column | None) -> Sequence[PathLike]:
+def _pair(
+    path: PathLike | tuple[PathLike, PathLike], response: Column | None
+) -> Sequence[PathLike]:
     """Two .npy files, given as a pair, as "A.npy,b.npy" or as the path and the response."""
     if isinstance(path, tuple | list):
         if len(path) != 2:
             raise ValueError(f"Give one file, or two for the matrix and the response, got {path}.")
-    elif ".npy," in str(path).lower() and not os.path.exists(path):
+        return path
+    if ".npy," in str(path).lower() and not os.path.exists(path):
         cut = str(path).lower().index(".npy,") + len(".npy")
-        path = str(path)[:cut], str(path)[cut + 1 :].strip()
-    else:
-        return (path, str(response)) if str(response).lower().endswith(".npy") else ()
-    return path
+        return str(path)[:cut], str(path)[cut + 1 :].strip()
+    return (path, str(response)) if str(response).lower().endswith(".npy") else ()
 
 
 def _npy_table(path: PathLike, choice: Choice) -> Dataset:

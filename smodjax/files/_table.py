@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smodjax.files import _cells, _columns, _layout
-from smodjax.files._design import Rules
-from smodjax.files._grid import Grid
+from smodjax.files import _cells, _layout
+from smodjax.files._dataset import sources
+from smodjax.files._design import Grid, Rules
 from smodjax.files._layout import Layout
 from smodjax.files._source import Text
 
@@ -173,7 +173,7 @@ class _Reader:
 
 
 def read(text: Text, header: int | None, rules: Rules) -> Grid:
-    wanted = _columns.sources(rules.choice.like) if rules.choice.like else []
+    wanted = sources(rules.choice.like) if rules.choice.like else []
     layout = _layout.lone_column(text, wanted[0]) if len(wanted) == 1 else None
     layout = layout or _layout.detect(text, header)
     selection = rules.choice.select(text.path, layout.names, layout.index_columns)

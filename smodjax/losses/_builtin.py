@@ -330,7 +330,7 @@ def cauchy(scale: float | Array = 1.0) -> CauchyLoss:
 def tukey(scale: float | Array = 4.685) -> TukeyLoss:
     """Tukey's biweight: scale^2 (1 - (1 - (r / scale)^2)^3) / 6, and constant beyond |r| = scale.
 
-    A residual beyond `scale` has no pull, so start from a fit with `huber` or `absolute`. The
+    A residual beyond `scale` has no influence, so start from a fit with `huber` or `absolute`. The
     default suits noise of deviation 1. `scale` may have one value for each residual of a sample.
     """
     checks.positive("scale", scale)

@@ -1,11 +1,11 @@
-"""An objective together with its data."""
+"""An objective with its data, and the checks, draws and starts that the built-in ones share."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smodjax import sparse
 from smodjax._support import arrays, checks, memory
@@ -13,6 +13,8 @@ from smodjax._support.trees import Tree
 from smodjax.objective import Composite
 from smodjax.optimizers import check_problem
 from smodjax.regularizers import Regularizer
+
+Matrix = np.ndarray | sparse.SparseRows
 
 
 def relative_distance(params: Tree, truth: Tree) -> float:
@@ -72,21 +74,21 @@ class Problem:
             return float(self.distance(params, self.truth))
 
 
-def matrix(name: str, a: Any, kind: Any = arrays.real) -> Any:
+def matrix(name: str, a: object, kind: arrays.Convert = arrays.real) -> Matrix:
     """A checked array, or sparse rows."""
     return sparse.checked(name, a) if sparse.is_sparse(a) else arrays.matrix(name, a, kind)
 
 
 def linear_data(
-    a: Any, b: Any, truth: Any, kind: Any = arrays.real
-) -> tuple[dict[str, Any], np.ndarray, Any]:
+    a: object, b: ArrayLike, truth: ArrayLike | None, kind: arrays.Convert = arrays.real
+) -> tuple[Tree, np.ndarray, np.ndarray | None]:
     """The checked data, zero parameters and truth of a problem with one matrix."""
     a = matrix("A", a, kind)
     data = {"a": a, "b": arrays.vector("b", b, "A", a.shape, 0)}
-    if truth is not None:
-        real = sparse.is_rows(a) or np.isrealobj(a)
-        truth = arrays.vector("x_true", truth, "A", a.shape, 1, arrays.real if real else kind)
-    return data, np.zeros(a.shape[1]), truth
+    if truth is None:
+        return data, np.zeros(a.shape[1]), None
+    kind = arrays.real if isinstance(a, sparse.SparseRows) or np.isrealobj(a) else kind
+    return data, np.zeros(a.shape[1]), arrays.vector("x_true", truth, "A", a.shape, 1, kind)
 
 
 def generator(seed: int) -> np.random.Generator:
@@ -119,3 +121,35 @@ def outliers(rng: np.random.Generator, n: int, p_fail: float) -> np.ndarray:
     """The paper's corruption: N(0, 25) with probability `p_fail`, else 0."""
     check_fraction(p_fail)
     return (rng.random(n) < p_fail) * rng.normal(scale=5, size=n)
+
+
+def dense(a: Matrix) -> np.ndarray:
+    if not isinstance(a, sparse.SparseRows):
+        return a
+    memory.require("The spectral start of a sparse matrix", 32 * max(a.shape) * a.shape[1])
+    return a.tocsr().toarray()
+
+
+def rank_weights(b: np.ndarray) -> np.ndarray:
+    """Weights in [-1, 0] that are lowest for the smallest measurements.
+
+    A row with a small measurement is nearly orthogonal to the signal, so the signal is close to
+    the leading eigenvector of A^H diag(weights) A. Large measurements all get weight 0, and so do
+    those that are not positive, which are mostly dropouts.
+    """
+    positive = np.sort(b[b > 0])
+    rank = np.searchsorted(positive, b) / max(len(positive), 1)
+    return np.where(b > 0, -((1 - rank) ** 2), 0.0)
+
+
+def spectral_length(predicted: np.ndarray, b: np.ndarray) -> float:
+    """The factor on a direction that matches the median of its measurements to that of b."""
+    seen = predicted[predicted > 1e-20 * predicted.max()]  # most sparse rows may miss the direction
+    if not ((b > 0).any() and seen.size):
+        return 0.0
+    return float(np.sqrt(np.median(b[b > 0]) / np.median(seen)))
+
+
+def phase_aligned(signal: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """A complex signal, with the global phase that brings it closest to `like`."""
+    return signal * np.exp(1j * np.angle(np.vdot(signal, like)))

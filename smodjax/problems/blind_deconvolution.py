@@ -4,7 +4,6 @@ The parameters are {"x": x, "y": y}, and a sample is {"u": u, "v": v, "b": b}.
 """
 
 import warnings
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from smodjax._support import arrays, trees
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner
 from smodjax.objective import Composite
-from smodjax.problems import _problem, _spectral
+from smodjax.problems import _problem
 from smodjax.problems._problem import Problem
 
 __all__ = ["from_arrays", "generate", "load", "objective", "spectral_start"]
@@ -84,7 +83,11 @@ def distance(params: Tree, truth: Tree) -> float:
 
 
 def from_arrays(
-    u: ArrayLike, v: ArrayLike, b: ArrayLike, x_true: Any = None, y_true: Any = None
+    u: ArrayLike,
+    v: ArrayLike,
+    b: ArrayLike,
+    x_true: ArrayLike | None = None,
+    y_true: ArrayLike | None = None,
 ) -> Problem:
     """The problem with one row of `u` and of `v` per measurement."""
     u, v = _problem.matrix("U", u), _problem.matrix("V", v)
@@ -127,7 +130,7 @@ def generate(
 
 def spectral_start(problem: Problem) -> Tree:
     """The leading singular vectors of U^T diag(b) V, with the large entries of b clipped."""
-    u, v, b = (_spectral.dense(problem.data[name]) for name in "uvb")
+    u, v, b = (_problem.dense(problem.data[name]) for name in "uvb")
     typical = np.median(np.abs(b))
     left, _, right = np.linalg.svd((u.T * np.clip(b, -typical, typical)) @ v, full_matrices=False)
     predicted = np.median(np.abs((u @ left[:, 0]) * (v @ right[0])))

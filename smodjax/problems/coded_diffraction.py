@@ -6,8 +6,6 @@ measurement matrix is never formed. With masks of modulus 1 the rows of one patt
 so the prox-linear step at batch size 1 is a closed form that costs a few FFTs.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,7 +16,7 @@ from smodjax._support import arrays, checks, memory
 from smodjax._support.trees import Tree
 from smodjax.inners import MatrixFreeInner
 from smodjax.objective import Composite
-from smodjax.problems import _problem, _spectral
+from smodjax.problems import _problem
 from smodjax.problems._problem import Problem
 
 __all__ = ["from_arrays", "generate", "load", "objective", "spectral_start", "to_image"]
@@ -51,11 +49,11 @@ def _split(image: np.ndarray) -> np.ndarray:
     return np.stack([image.real, image.imag])
 
 
-def to_image(params: ArrayLike, like: Any = None) -> np.ndarray:
+def to_image(params: ArrayLike, like: ArrayLike | None = None) -> np.ndarray:
     """The complex image, with the global phase that is closest to the parameters `like`."""
     real, imaginary = np.asarray(params)
     image = real + 1j * imaginary
-    return image if like is None else image * np.exp(1j * np.angle(np.vdot(image, to_image(like))))
+    return image if like is None else _problem.phase_aligned(image, to_image(like))
 
 
 def distance(params: np.ndarray, truth: np.ndarray) -> float:
@@ -63,11 +61,11 @@ def distance(params: np.ndarray, truth: np.ndarray) -> float:
     return _problem.relative_distance(_split(to_image(params, truth)), truth)
 
 
-def _complex(name: str, value: Any) -> np.ndarray:
+def _complex(name: str, value: ArrayLike) -> np.ndarray:
     return arrays.real(name, np.real(value)) + 1j * arrays.real(name, np.imag(value))
 
 
-def from_arrays(masks: ArrayLike, b: ArrayLike, truth: Any = None) -> Problem:
+def from_arrays(masks: ArrayLike, b: ArrayLike, truth: ArrayLike | None = None) -> Problem:
     """The problem for masks and intensities of shape (patterns, height, width)."""
     masks, b = _complex("masks", masks), arrays.real("b", b)
     if masks.ndim != 3 or b.shape != masks.shape:
@@ -108,7 +106,7 @@ def spectral_start(problem: Problem, iterations: int = 200) -> np.ndarray:
     """An estimate of the image that uses only the ranks of b, so outliers cannot dominate it."""
     checks.count("iterations", iterations)
     masks, b = problem.data["mask"], problem.data["b"]
-    weights = 1 + _spectral.rank_weights(b)
+    weights = 1 + _problem.rank_weights(b)
     power = np.sum(np.abs(masks) ** 2, axis=0)
     image = np.random.default_rng(0).normal(size=b.shape[1:])
     for _ in range(iterations):  # the power method, relative to A^H A = diag(power)
@@ -116,4 +114,4 @@ def spectral_start(problem: Problem, iterations: int = 200) -> np.ndarray:
         image = np.sum(masks.conj() * back, axis=0) / np.where(power > 0, power, 1)
         image /= np.linalg.norm(image) or 1
     predicted = np.abs(np.fft.fft2(masks * image, norm="ortho")) ** 2
-    return _split(_spectral.length(predicted, b) * image)
+    return _split(_problem.spectral_length(predicted, b) * image)

@@ -4,7 +4,7 @@ The parameters are {"u": u, "v": v}, and a sample is {"i": i, "j": j, "b": b}. T
 function: a step finds by itself that a sample touches one row of each factor.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jax import Array
@@ -15,6 +15,9 @@ from smodjax._support.trees import Tree
 from smodjax.objective import Composite
 from smodjax.problems import _problem
 from smodjax.problems._problem import Problem
+
+if TYPE_CHECKING:  # importing it is slow
+    from scipy.sparse import sparray
 
 __all__ = ["from_entries", "generate", "objective", "spectral_start"]
 
@@ -39,7 +42,7 @@ def distance(params: Tree, truth: Tree) -> float:
     return _norm(u, v) / _norm(truth["u"], truth["v"])
 
 
-def from_entries(matrix: Any, rank: int, truth: Any = None) -> Problem:
+def from_entries(matrix: "sparray", rank: int, truth: Tree = None) -> Problem:
     """The problem whose observations are the stored entries of a SciPy sparse matrix.
 
     A stored zero is an observation, and so is each of the repeated entries of a `coo_array`.

@@ -16,7 +16,7 @@ from smodjax._support import arrays
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner
 from smodjax.objective import Composite
-from smodjax.problems import _problem, _spectral
+from smodjax.problems import _problem
 from smodjax.problems._problem import Problem
 
 __all__ = ["from_arrays", "generate", "load", "objective", "spectral_start", "to_signal"]
@@ -73,20 +73,18 @@ def _split(signal: np.ndarray) -> np.ndarray:
     return np.concatenate([signal.real, signal.imag])
 
 
-def to_signal(params: ArrayLike, like: Any = None) -> np.ndarray:
+def to_signal(params: ArrayLike, like: ArrayLike | None = None) -> np.ndarray:
     """The signal of a complex problem, with the global phase closest to the parameters `like`."""
     real, imaginary = np.reshape(np.asarray(params), (2, -1))
     signal = real + 1j * imaginary
-    if like is None:
-        return signal
-    return signal * np.exp(1j * np.angle(np.vdot(signal, to_signal(like))))
+    return signal if like is None else _problem.phase_aligned(signal, to_signal(like))
 
 
 def _complex_distance(params: np.ndarray, truth: np.ndarray) -> float:
     return _problem.relative_distance(_split(to_signal(params, truth)), truth)
 
 
-def from_arrays(a: ArrayLike, b: ArrayLike, truth: Any = None) -> Problem:
+def from_arrays(a: ArrayLike, b: ArrayLike, truth: ArrayLike | None = None) -> Problem:
     """The problem with one row of `a`, real or complex, per measurement."""
     data, params, truth = _problem.linear_data(a, b, truth, arrays.numbers)
     if sparse.is_rows(data["a"]) or np.isrealobj(data["a"]):
@@ -115,8 +113,8 @@ def generate(
 
 def spectral_start(problem: Problem) -> np.ndarray:
     """An estimate of the signal that uses only the ranks of b, so outliers cannot dominate it."""
-    a, b = _spectral.dense(problem.data["a"]), problem.data["b"]
-    weights = _spectral.rank_weights(b)
+    a, b = _problem.dense(problem.data["a"]), problem.data["b"]
+    weights = _problem.rank_weights(b)
     # The leading direction relative to A^H A, which undoes correlated or badly scaled columns.
     scales = np.linalg.norm(a, axis=0)
     a = a / np.where(scales > 0, scales, 1)
@@ -127,6 +125,6 @@ def spectral_start(problem: Problem) -> np.ndarray:
     whiten = vectors[:, kept] / np.sqrt(values[kept])
     weighted = whiten.conj().T @ (a.conj().T * weights) @ a @ whiten
     direction = whiten @ np.linalg.eigh(weighted)[1][:, -1]
-    length = _spectral.length(np.abs(a @ direction) ** 2, b)
+    length = _problem.spectral_length(np.abs(a @ direction) ** 2, b)
     signal = length * direction / np.where(scales > 0, scales, 1)
     return _split(signal) if np.iscomplexobj(a) else signal

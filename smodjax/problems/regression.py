@@ -6,7 +6,7 @@ column of ones, whose coefficient is not penalized. The matrix may be one of Sci
 
 import dataclasses
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,9 @@ from smodjax.inners import LinkedInner
 from smodjax.objective import Composite
 from smodjax.problems import _problem
 from smodjax.problems._problem import Problem
+
+if TYPE_CHECKING:  # importing it is slow
+    from scipy.sparse import csr_array
 
 __all__ = [
     "generate_arrays",
@@ -37,7 +40,12 @@ _SCORE_GAPS = LinkedInner(lambda sample: sample["a"], lambda t, sample: t - t[sa
 
 
 def _linear_model(
-    name: str, objective: Composite, arrays: tuple[Any, Any, Any], l1: Any, l2: Any, intercept: bool
+    name: str,
+    objective: Composite,
+    arrays: tuple[ArrayLike, ArrayLike, ArrayLike | None],
+    l1: float | np.ndarray,
+    l2: float | np.ndarray,
+    intercept: bool,
 ) -> Problem:
     data, params, truth = _problem.linear_data(*arrays)
     checks.nonnegative("The l1 weight", l1)
@@ -53,9 +61,9 @@ def _linear_model(
     return Problem(objective, data, params, truth, regularizer=penalty, name=name)
 
 
-def _with_ones(a: Any) -> Any:
+def _with_ones(a: _problem.Matrix) -> "np.ndarray | csr_array":
     ones = np.ones((len(a), 1))
-    if not sparse.is_rows(a):
+    if not isinstance(a, sparse.SparseRows):
         return np.hstack([a, ones])
     import scipy.sparse
 
@@ -72,7 +80,7 @@ def _classifier(problem: Problem) -> Problem:
     """Makes the smaller of two labels -1, and the larger 1."""
     labels = np.unique(problem.data["b"])
     if len(labels) != 2:
-        shown = ", ".join(f"{label:g}" for label in labels[:5]) + ", ..." * (len(labels) > 5)
+        shown = checks.listed([f"{label:g}" for label in labels[:6]])
         raise ValueError(
             f"A {problem.name} fit needs two labels, such as 0 and 1 or -1 and 1, and the response "
             f"has {len(labels)}: {shown}."
@@ -82,7 +90,7 @@ def _classifier(problem: Problem) -> Problem:
 
 
 def least_absolute_deviations(
-    a: ArrayLike, b: ArrayLike, truth: Any = None, *, intercept: bool = False
+    a: ArrayLike, b: ArrayLike, truth: ArrayLike | None = None, *, intercept: bool = False
 ) -> Problem:
     """The loss |b - <a, x>|. For a penalty, use `quantile`, whose loss at q = 0.5 is half this."""
     objective = Composite(losses.absolute(), _RESIDUAL)
@@ -92,7 +100,7 @@ def least_absolute_deviations(
 def lasso(
     a: ArrayLike,
     b: ArrayLike,
-    truth: Any = None,
+    truth: ArrayLike | None = None,
     weight: float = 0.01,
     *,
     l2: float = 0.0,
@@ -106,7 +114,7 @@ def lasso(
 def quantile(
     a: ArrayLike,
     b: ArrayLike,
-    truth: Any = None,
+    truth: ArrayLike | None = None,
     *,
     q: float = 0.5,
     l1: float = 0.0,
@@ -122,7 +130,7 @@ def quantile(
 def huber(
     a: ArrayLike,
     b: ArrayLike,
-    truth: Any = None,
+    truth: ArrayLike | None = None,
     *,
     delta: float = 1.0,
     l1: float = 0.0,
@@ -137,7 +145,7 @@ def huber(
 def hinge(
     a: ArrayLike,
     b: ArrayLike,
-    truth: Any = None,
+    truth: ArrayLike | None = None,
     *,
     l1: float = 0.0,
     l2: float = 0.0,
@@ -151,7 +159,7 @@ def hinge(
 def logistic(
     a: ArrayLike,
     b: ArrayLike,
-    truth: Any = None,
+    truth: ArrayLike | None = None,
     *,
     l1: float = 0.0,
     l2: float = 0.0,
@@ -165,7 +173,7 @@ def logistic(
 def softmax(
     a: ArrayLike,
     b: ArrayLike,
-    truth: Any = None,
+    truth: ArrayLike | None = None,
     *,
     l1: float = 0.0,
     l2: float = 0.0,
@@ -191,7 +199,9 @@ def softmax(
     return dataclasses.replace(problem, data=data, params=np.zeros(shape), regularizer=penalty)
 
 
-def read_arrays(path: files.PathLike, **options: Any) -> tuple[Any, Any, Any]:
+def read_arrays(
+    path: files.PathLike, **options: Any
+) -> tuple["np.ndarray | csr_array", np.ndarray, np.ndarray | None]:
     """A, b and the truth or None, as stored in any file that `files.read` takes."""
     options.setdefault("check", False)
     found = files.read(path, **options)

@@ -16,20 +16,20 @@ from smodjax._support.sampling import SAMPLINGS
 Momentum = float | str  # Polyak's beta, or NESTEROV
 MomentumKind = bool | str  # whether there is Polyak's, or NESTEROV
 NESTEROV = "nesterov"
+# From a run's learning rate and its budget in steps.
+MakeSchedule = Callable[[Array, int], optax.Schedule]
+Schedules = Sequence[str | MakeSchedule] | Mapping[str, str | MakeSchedule]
 
 AXES = ("methods", "batch_sizes", "momentums", "alphas")  # with the seeds, the fields of a `Cell`
 # What config.json records of a sweep: the fields of its `Grid` and more, as JSON.
-Settings = dict[str, Any]
+SweepSettings = dict[str, Any]
 Config = dict[str, Any]  # all of config.json: the settings, fingerprints, versions and notes
 
 _BYTES_PER_RUN = 1000
 _BYTES_PER_NUMBER = 100  # of a trace: in the run's array, in the table, and thrice as text
-# From a run's learning rate and its budget in steps.
-MakeSchedule = Callable[[Array, int], optax.Schedule]
 # Over the budget, "geometric" shrinks the rate by this. On a sharp problem the distance to the
 # solution follows the rate, so this is about the accuracy that it aims for.
 _GEOMETRIC_DECAY = 1e-6
-Schedules = Sequence[str | MakeSchedule] | Mapping[str, str | MakeSchedule]
 
 
 class Cell(NamedTuple):
@@ -58,9 +58,7 @@ class Grid:
 
     def __post_init__(self) -> None:
         for name in AXES:
-            values = getattr(self, name)
-            if not values or len(set(values)) < len(values):
-                raise ValueError(f"{name} must be one or more distinct values, got {list(values)}.")
+            checks.distinct(name, getattr(self, name))
         checks.count("A batch size", self.batch_sizes)
         for momentum in self.momentums:
             if not isinstance(momentum, str):
@@ -104,17 +102,17 @@ class Grid:
         return 1 + -(-self.budget(batch_size) // self.stride(batch_size)) if self.record else 0
 
 
-def axes_of(settings: Settings) -> list[Sequence[str | float]]:
+def axes_of(settings: SweepSettings) -> list[Sequence[str | float]]:
     """The values of each field of a `Cell`."""
     return [*(settings[axis] for axis in AXES), range(settings["seeds"])]
 
 
-def budget_of(settings: Settings, batch_size: int) -> int:
+def budget_of(settings: SweepSettings, batch_size: int) -> int:
     """The most steps that a run may take. An epoch drops the samples that fill no batch."""
     return settings["epochs"] * (settings["samples"] // batch_size)
 
 
-def stride_of(settings: Settings, batch_size: int) -> int:
+def stride_of(settings: SweepSettings, batch_size: int) -> int:
     """The most steps between recorded points that still give `record` of them after the start."""
     return max(1, budget_of(settings, batch_size) // (settings["record"] or 1))
 

@@ -10,14 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smodjax._support import checks
-from smodjax.sweeps.grid import (
-    Cell,
-    Config,
-    Momentum,
-    Settings,
-    axes_of,
-    budget_of,
-)
+from smodjax.sweeps.grid import Cell, Config, Momentum, SweepSettings, axes_of, budget_of
 
 # Every figure that may be drawn beside the numbers.
 FIGURES = ("iterations.png", "speedup.png", "curves.png", "final.png")
@@ -104,7 +97,7 @@ class Outcomes:
         return self.config == other.config and same_runs and _equal(self.traces, other.traces)
 
     @property
-    def settings(self) -> Settings:
+    def settings(self) -> SweepSettings:
         return self.config["settings"]
 
     @property

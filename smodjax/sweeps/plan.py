@@ -21,13 +21,7 @@ from smodjax.sweeps import methods
 from smodjax.sweeps.engine import devices
 from smodjax.sweeps.engine.lanes import Lanes, run_cells
 from smodjax.sweeps.engine.path_choice import PathChoice
-from smodjax.sweeps.grid import (
-    Cell,
-    Grid,
-    MakeSchedule,
-    MomentumKind,
-    kind_of,
-)
+from smodjax.sweeps.grid import Cell, Grid, MakeSchedule, MomentumKind, kind_of
 from smodjax.sweeps.methods import Method, Variant, has_subproblem
 from smodjax.sweeps.recorder import Finished, Metric, Recorder
 

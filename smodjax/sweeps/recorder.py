@@ -17,9 +17,7 @@ from smodjax.objective import full_value
 from smodjax.problems import Problem
 from smodjax.sweeps.engine.lanes import Report
 from smodjax.sweeps.engine.program import Lane
-from smodjax.sweeps.grid import (
-    Cell,
-)
+from smodjax.sweeps.grid import Cell
 from smodjax.sweeps.outcomes import MEASURED, TRACE_COLUMNS, Run, Trace
 
 Metric = Callable[[Tree], ArrayLike]

@@ -36,7 +36,6 @@ from smodjax.sweeps.plan import Plan
 from smodjax.sweeps.recorder import Metric
 from smodjax.sweeps.results import Results, Run
 from smodjax.sweeps.storage import fingerprints
-from smodjax.sweeps.storage.fingerprints import functions_of, settings_of
 
 _Item = TypeVar("_Item")
 _DTYPES = ("float64", "float32")
@@ -165,7 +164,7 @@ def sweep(
         )
         config: Config = {
             "format_version": storage.FORMAT_VERSION,
-            "settings": settings_of(plan, before),
+            "settings": fingerprints.settings_of(plan, before),
             "versions": {"smodjax": __version__, "jax": jax.__version__},
             "notes": dict(notes or {}),
         }
@@ -173,7 +172,7 @@ def sweep(
             {k: v for k, v in config["settings"].items() if k not in storage.COMPUTED}
         )
         if out is not None or jax.process_count() > 1:
-            config["fingerprints"] = functions_of(plan)
+            config["fingerprints"] = fingerprints.functions_of(plan)
             leaders = devices.on_leader(lambda: config["fingerprints"])
             devices.require_same(
                 fingerprints.differing(leaders, config["fingerprints"], plan.dtype)
@@ -263,7 +262,5 @@ def _named(what: str, items: Mapping[str, _Item] | Sequence[_Item]) -> list[tupl
         listed = [cast(_Item, items)] if alone else list(items)
         functions = [getattr(item, "func", item) for item in listed]
         named = list(zip((getattr(f, "__name__", str(f)) for f in functions), listed, strict=True))
-    names = [name for name, _ in named]
-    if not names or len(set(names)) < len(names):
-        raise ValueError(f"{what} must be one or more distinct values, got {names}.")
+    checks.distinct(what, [name for name, _ in named])
     return named

@@ -27,12 +27,7 @@ from smodjax.schedules import experiment_rate
 from smodjax.sweeps.engine import devices
 from smodjax.sweeps.engine.path import Limits, Progress
 from smodjax.sweeps.engine.program import Lane, Program, Shared, Snapshots
-from smodjax.sweeps.grid import (
-    Cell,
-    Grid,
-    MomentumKind,
-    kind_of,
-)
+from smodjax.sweeps.grid import Cell, Grid, MomentumKind, kind_of
 from smodjax.sweeps.methods import Setting
 
 _SECONDS_PER_CALL = 0.25  # how often results are saved and Ctrl-C is heard

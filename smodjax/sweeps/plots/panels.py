@@ -14,10 +14,7 @@ from matplotlib.transforms import offset_copy
 
 from smodjax._support import figures
 from smodjax._support.figures import Style
-from smodjax.sweeps.grid import (
-    Momentum,
-    budget_of,
-)
+from smodjax.sweeps.grid import Momentum, budget_of
 from smodjax.sweeps.outcomes import Curve, Outcomes
 
 _LABELS = {"distance": "distance to the truth"}

@@ -27,16 +27,14 @@ from smodjax.objective import has_closed_prox
 from smodjax.problems import Problem
 from smodjax.schedules import experiment_rate
 from smodjax.solvers import active_set
-from smodjax.sweeps.grid import (
-    Settings,
-    kind_of,
-)
+from smodjax.sweeps.grid import SweepSettings, kind_of
 from smodjax.sweeps.methods import MakeOptimizer, Setting, Variant, update
 from smodjax.sweeps.plan import Plan
 
 # For each probe, a signed sum of what it returned and the size against which to compare that.
 Print = list[list[float | None]]
 LOSS, DERIVATIVE = "the loss", "the derivative of the loss"
+
 # Rounding differs between machines, and an inner solve may then end one iteration apart.
 _TOLERANCES = {"float64": 1e-7, "float32": 1e-3}
 _SCALES = (1.0, 10.0, 0.1, 0.001)  # a clip or a threshold may act only far out or close in
@@ -48,7 +46,7 @@ _SCHEDULE_POINTS = 4096
 _PROX_SAMPLES = 16
 
 
-def settings_of(plan: Plan, saved: Settings) -> Settings:
+def settings_of(plan: Plan, saved: SweepSettings) -> SweepSettings:
     """`saved` are those of the folder to resume, if there is one."""
     grid = dataclasses.asdict(plan.grid)
     solver = getattr(plan.solver, "__name__", repr(plan.solver))

@@ -12,13 +12,7 @@ from pathlib import Path
 import filelock
 
 from smodjax._support import output
-from smodjax.sweeps.grid import (
-    AXES,
-    Cell,
-    Config,
-    Settings,
-    stride_of,
-)
+from smodjax.sweeps.grid import AXES, Cell, Config, SweepSettings, stride_of
 from smodjax.sweeps.outcomes import FIGURES, TRACE_COLUMNS, Trace, trace_table
 from smodjax.sweeps.results import Results, Run
 from smodjax.sweeps.storage import fingerprints, tables
@@ -27,7 +21,7 @@ FORMAT_VERSION = 2
 CONFIG, RUNS, PARTIAL = "config.json", "runs.csv", "runs.partial.csv"
 TRACES, PARTIAL_TRACES = "traces.csv", "traces.partial.csv"
 COMPUTED = ("target", "objective_at_start")  # these may differ by rounding between machines
-_ABSENT_IN_FORMAT_1: Settings = {"record": None, "metrics": []}
+_ABSENT_IN_FORMAT_1: SweepSettings = {"record": None, "metrics": []}
 _ADVICE = "Choose another folder, or ask to overwrite (--overwrite)."
 
 
@@ -37,7 +31,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     return Results(config, runs, trace_table(recorded, config["settings"].get("metrics", ())))
 
 
-def saved_settings(folder: Path) -> Settings:
+def saved_settings(folder: Path) -> SweepSettings:
     """Those of the sweep in the folder, if any. `Folder.open` says what is wrong with it."""
     try:
         return _read_config(folder / CONFIG)["settings"]
@@ -95,7 +89,7 @@ def _write_config(folder: Path, config: Config) -> None:
     output.write(folder / CONFIG, json.dumps(config, indent=2) + "\n")
 
 
-def _differences(saved: Settings, asked: Settings, changed: list[str]) -> list[str]:
+def _differences(saved: SweepSettings, asked: SweepSettings, changed: list[str]) -> list[str]:
     """What tells two sweeps apart, less what may only follow from the rest."""
     saved = _ABSENT_IN_FORMAT_1 | saved
 

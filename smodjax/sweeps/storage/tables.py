@@ -13,13 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from smodjax.sweeps.grid import (
-    NESTEROV,
-    Cell,
-    Settings,
-    axes_of,
-    budget_of,
-)
+from smodjax.sweeps.grid import NESTEROV, Cell, SweepSettings, axes_of, budget_of
 from smodjax.sweeps.outcomes import TRACE_COLUMNS, Run, Trace
 
 _STATUSES = ("reached", "exhausted", "diverged")
@@ -48,7 +42,7 @@ def trace_lines(cell: Cell, trace: Trace) -> str:
     return lines((*cell, int(step), *values) for step, *values in trace.tolist())
 
 
-def read_runs(path: Path, settings: Settings, unfinished: bool) -> list[Run]:
+def read_runs(path: Path, settings: SweepSettings, unfinished: bool) -> list[Run]:
     """The runs in the file. In an `unfinished` one, a last line that was cut short is left out."""
     runs: dict[Cell, Run] = {}
     table = _Table(path, settings, Run._fields, unfinished)
@@ -70,7 +64,7 @@ def read_runs(path: Path, settings: Settings, unfinished: bool) -> list[Run]:
     return list(runs.values())
 
 
-def read_traces(path: Path, settings: Settings, unfinished: bool) -> dict[Cell, Trace]:
+def read_traces(path: Path, settings: SweepSettings, unfinished: bool) -> dict[Cell, Trace]:
     """The points of each run in the file, in the order of their steps."""
     points: defaultdict[Cell, dict[int, list[float]]] = defaultdict(dict)
     table = _Table(path, settings, (*TRACE_COLUMNS, *settings["metrics"]), unfinished)
@@ -122,7 +116,7 @@ class _Table:
     """A file whose lines each start with a cell of the grid, whatever the order of its columns."""
 
     def __init__(
-        self, path: Path, settings: Settings, columns: Sequence[str], unfinished: bool
+        self, path: Path, settings: SweepSettings, columns: Sequence[str], unfinished: bool
     ) -> None:
         self._path, self._settings, self._columns = path, settings, columns
         self._unfinished = unfinished
