@@ -8,10 +8,9 @@ parameters. A fit gathers rows at random, and is given whole copies along those 
 import contextvars
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from smodjax._support.trees import Tree
 
@@ -25,7 +24,7 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def _mesh(arrays: list[jax.Array]) -> Any:
+def _mesh(arrays: list[jax.Array]) -> AbstractMesh:
     """The mesh of the context or else of the arrays, which is empty if there is none."""
     current = jax.sharding.get_abstract_mesh()
     meshes = (jax.typeof(array).sharding.mesh for array in arrays)
@@ -89,14 +88,15 @@ def on_copies(function: Callable[..., Tree]) -> Callable[..., Tree]:
             return function(*arguments)
         traced = any(isinstance(array, jax.core.Tracer) for array in arrays)
         placed = [] if traced else [array.sharding for array in arrays]
-        devices: Any = next((at.mesh for at in placed if isinstance(at, NamedSharding)), None)
-        with jax.set_mesh(devices) if devices else jax.sharding.use_abstract_mesh(mesh):
+        devices = next((at.mesh for at in placed if isinstance(at, NamedSharding)), None)
+        concrete = devices if isinstance(devices, Mesh) else None
+        with jax.set_mesh(concrete) if concrete else jax.sharding.use_abstract_mesh(mesh):
             return function(*jax.tree.map(_whole, arguments))
 
     return call
 
 
-def _whole(leaf: Any) -> Any:
+def _whole(leaf: Tree) -> Tree:
     if isinstance(leaf, jax.Array) and any(_spec(leaf)):
         return jax.sharding.reshard(leaf, NamedSharding(_mesh([leaf]), PartitionSpec()))
     return leaf

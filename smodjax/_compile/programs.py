@@ -1,25 +1,34 @@
 """The compiled programs, of which a process keeps only the most recently used."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax.stages import Wrapped
+from jax.tree_util import PyTreeDef
 
-from smodjax._compile import settings, staging, tracing, xla
+from smodjax._compile import kernel, staging
 from smodjax._compile.staging import Traced
 from smodjax._support.trees import Tree
 
 _KEPT = 64  # a fit takes about four, and each holds a few megabytes
-Options = Mapping[str, Any] | None
+# What a `with` block can set in JAX, for one thread only.
+_SETTINGS = [value for value in vars(jax).values() if isinstance(value, type(jax.enable_x64))]
+
+T = TypeVar("T")
+Options = kernel.Options | None
+Signature = tuple[PyTreeDef, Hashable]
 
 
 def jit(function: Callable[..., Tree], options: Options = None) -> Callable[..., Tree]:
     """`jax.jit` with a bounded cache, for one of the package's own functions.
 
-    A user's function reaches it as an argument, in the form that `tracing.trace` gives.
+    A user's function reaches it as an argument, in the form that `staging.trace` gives.
     """
 
     def call(*arguments: Tree) -> Tree:
@@ -30,14 +39,14 @@ def jit(function: Callable[..., Tree], options: Options = None) -> Callable[...,
 
 def compiled(function: Callable[..., Tree], *arguments: Tree) -> Callable[..., Tree]:
     """Any function, as it computes right now, to be run on arguments like these."""
-    return functools.partial(jit(evaluate), tracing.trace(function, *arguments, order=0))
+    return functools.partial(jit(evaluate), staging.trace(function, *arguments, order=0))
 
 
 def ahead_of_time(function: Traced, arguments: Tree, options: Options) -> Callable[..., Tree]:
     """`function`, compiled now for arguments that are shaped and placed like these."""
     given = function, *arguments
     places = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(given))
-    slot = _slot(_Key((_signature(given), places, settings.current()), options))
+    slot = _slot(_Key((_signature(given), places, _settings()), options))
     if not slot:
         slot.append(_jitted_for(evaluate, given, options).lower(*jax.tree.leaves(given)).compile())
     return lambda *arguments: slot[0](*jax.tree.leaves((function, arguments)))
@@ -47,27 +56,30 @@ def evaluate(function: Traced, *arguments: Tree) -> Tree:
     return function(*arguments)
 
 
-def _jitted_for(function: Callable[..., Tree], arguments: Tree, options: Options) -> Any:
-    return _jitted(function, _signature(arguments), tuple((options or {}).items()))
+def _jitted_for(function: Callable[..., Tree], arguments: Tree, options: Options) -> Wrapped:
+    known = tuple(option for option in (options or {}).items() if kernel.is_known(*option))
+    return _jitted(function, _signature(arguments), known)
 
 
 @functools.lru_cache(maxsize=_KEPT)
-def _jitted(function: Callable[..., Tree], signature: Any, options: Any) -> Any:
+def _jitted(
+    function: Callable[..., Tree], signature: Signature, options: tuple[tuple[str, str | int], ...]
+) -> Wrapped:
     """JAX keeps what it compiles for as long as the function lives, so each gets one of its own.
 
     It takes leaves, since JAX's own caches would keep the structure and the programs in it.
     """
 
-    def of_leaves(*leaves: Any) -> Tree:
+    def of_leaves(*leaves: jax.Array) -> Tree:
         return function(*jax.tree.unflatten(signature[0], leaves))
 
     of_leaves.__name__ = getattr(function, "__name__", "program")
     return jax.jit(of_leaves, compiler_options=dict(options) or None)
 
 
-def _signature(arguments: Tree) -> Hashable:
+def _signature(arguments: Tree) -> Signature:
     leaves, structure = jax.tree.flatten(arguments)
-    return structure, *map(jax.typeof, leaves), xla.hints_apply(), xla.is_inside()
+    return structure, (*map(jax.typeof, leaves), kernel.hints_apply(), kernel.is_tracing())
 
 
 def jit_with(
@@ -86,29 +98,29 @@ def jit_with(
     others = [None if i in arrays else leaf for i, leaf in enumerate(leaves)]
     remade = any(isinstance(array, jax.Array) for array in arrays.values())
     maker = (function, structure, others) if remade else object()
-    plain: dict[Hashable, Traced] = {}
+    plain: dict[Hashable, Callable[..., Tree]] = {}
     staged: dict[Hashable, Traced] = {}
     own = jax.jit(functools.partial(evaluate))
 
-    def whole(arrays: dict[int, Any], *arguments: Tree) -> Tree:
+    def whole(arrays: dict[int, jax.Array], *arguments: Tree) -> Tree:
         filled = [arrays.get(*pair) for pair in enumerate(others)]
         return function(jax.tree.unflatten(structure, filled), *arguments)
 
-    def shared(signature: Hashable, *arguments: Tree) -> Traced | None:
+    def shared(signature: Hashable, *arguments: Tree) -> Callable[..., Tree] | None:
         """The function, or None if it is being transformed through an array that it reads."""
-        seen = tracing.trace(functools.partial(probe, recipe), *arguments, order=2)
+        seen = staging.trace(functools.partial(probe, recipe), *arguments, order=2)
         if _is_traced(seen):
             return None
-        slot = _slot(_Key((signature, seen.program, *map(tracing.digest, seen.constants)), maker))
+        slot = _slot(_Key((signature, seen.program, *map(staging.digest, seen.constants)), maker))
         if not slot:
-            slot.append(tracing.trace(whole, arrays, *arguments, order=0))
+            slot.append(staging.trace(whole, arrays, *arguments, order=0))
         if not any(isinstance(array, np.ndarray) for array in seen.constants):
             plain[signature] = slot[0]
         return slot[0]
 
     def call(*given: Tree) -> Tree:
         arguments = arrays, *given
-        signature = _signature(arguments), settings.current(), jax.sharding.get_abstract_mesh()
+        signature = _signature(arguments), _settings(), jax.sharding.get_abstract_mesh()
         step = None if _is_traced(arguments) else plain.get(signature) or shared(signature, *given)
         if step is not None:
             return jit(evaluate)(step, *arguments)
@@ -123,12 +135,14 @@ def jit_with(
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Key:
     computation: Hashable
-    maker: Any  # which need not be hashable
+    maker: object  # which need not be hashable
 
     def __hash__(self) -> int:
         return hash(self.computation)
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Key):
+            return False
         try:
             return bool((self.computation, self.maker) == (other.computation, other.maker))
         except (TypeError, ValueError):  # as from two objects that compare the arrays they hold
@@ -136,9 +150,28 @@ class _Key:
 
 
 @functools.lru_cache(maxsize=_KEPT)
-def _slot(key: _Key) -> list[Any]:
+def _slot(key: _Key) -> list[Callable[..., Tree]]:
+    """Where what was made for this key is kept. It is empty at first."""
     return []
 
 
 def _is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _settings() -> tuple[Hashable, ...]:
+    return tuple(setting.value for setting in _SETTINGS)
+
+
+def carried(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, under the settings that hold here and now, in whichever thread calls it."""
+    values, context = _settings(), contextvars.copy_context()
+
+    def call(*arguments: object) -> T:
+        with contextlib.ExitStack() as stack:
+            for setting, value in zip(_SETTINGS, values, strict=True):
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            return context.copy().run(function, *arguments)
+
+    return call

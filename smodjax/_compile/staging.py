@@ -1,15 +1,26 @@
-"""Passing functions, and what they close over, through JAX's transformations and caches."""
+"""Passing functions, and what they close over, through JAX's transformations and caches.
+
+`jit` knows a function by its identity, and misses whatever has changed in the variables that it
+reads. Here a function is traced anew, and is known by its operations and by those of its custom
+derivative rules. The arrays that it reads are not part of that: they become arguments.
+"""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+import hashlib
+from collections.abc import Callable, Hashable
 
 import jax
-import jax.extend.core
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.tree_util import PyTreeDef
 
+from smodjax._compile import jaxprs
 from smodjax._support.trees import Tree
+
+Operation = Callable[..., list[Array]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,8 +28,8 @@ class Program:
     """A jaxpr, which equals another if their keys do."""
 
     key: Hashable
-    jaxpr: Any = dataclasses.field(compare=False, repr=False)
-    results: Any
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    results: PyTreeDef
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -34,51 +45,127 @@ class Traced:
     """A function of the arguments that it was traced for, as a pytree of what it closes over."""
 
     program: Program = dataclasses.field(metadata={"static": True})
-    constants: list[Any]
+    constants: list[Array]
 
     def __call__(self, *arguments: Tree) -> Tree:
         jaxpr = self.program.jaxpr
         leaves = jax.tree.leaves(arguments)
         values = jax.core.eval_jaxpr(jaxpr, self.constants, *leaves)
-        return self.program.results.unflatten(map(jax.numpy.asarray, values))
+        return self.program.results.unflatten(map(jnp.asarray, values))
 
 
 def traced(function: Callable[..., Tree], *arguments: Tree) -> Traced:
+    """`function` as a program that equals no other."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    jaxpr, constants = jaxprs.opened(closed)
     # JAX keeps its float32 copy of a float64 array, and hands it out again, for as long as anything
     # refers to that copy. A later trace would then miss a change made in place.
-    constants = [x.copy() if isinstance(x, np.ndarray) else x for x in closed.consts]
-    jaxpr = jax.extend.core.ClosedJaxpr(closed.jaxpr, constants).jaxpr  # which may hold them too
+    constants = [x.copy() if isinstance(x, np.ndarray) else x for x in constants]
+    if hasattr(jaxpr, "consts"):  # as in newer versions of JAX
+        jaxpr = jaxpr.replace(consts=constants)
     return Traced(Program(jaxpr, jaxpr, jax.tree.structure(shapes)), constants)
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """All operations of a jaxpr, at any depth."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
+def trace(function: Callable[..., Tree], *arguments: Tree, order: int = 3) -> Traced:
+    """What `function` computes right now, for arguments shaped like these.
+
+    Two results have equal programs if they agree in their derivatives up to this `order`. Three
+    is what the Hessian of a fit needs, and 0 is enough for a program that is only run.
+    """
+    found = traced(lambda *a: function(*a), *arguments)
+    key = _describe(found.program.jaxpr, order), jax.tree.structure(arguments)
+    return Traced(dataclasses.replace(found.program, key=key), found.constants)
 
 
-def inlined(traced: Any, *arguments: jax.Array) -> list[jax.Array]:
-    """Evaluates a closed jaxpr with its `jit` calls opened, so that a new trace of it is flat."""
-    values = dict(
-        zip(
-            [*traced.jaxpr.constvars, *traced.jaxpr.invars],
-            [*traced.consts, *arguments],
-            strict=True,
-        )
-    )
+def digest(array: Array | np.ndarray) -> Hashable:
+    """Equal for arrays of one type with equal entries. A traced array equals no other."""
+    if isinstance(array, jax.core.Tracer):
+        return object()
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return hashlib.blake2b(np.asarray(array).tobytes()).digest()
 
-    def read(variable: Any) -> jax.Array:
-        return variable.val if isinstance(variable, jax.extend.core.Literal) else values[variable]
 
-    for equation in traced.jaxpr.eqns:
-        primitive, inputs = equation.primitive, map(read, equation.invars)
-        if primitive.name == "jit":
-            outputs = inlined(equation.params["jaxpr"], *inputs)
-        else:
-            outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-            outputs = outputs if primitive.multiple_results else [outputs]
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return [read(variable) for variable in traced.jaxpr.outvars]
+def _describe(jaxpr: Jaxpr, order: int) -> Hashable:
+    """The operations of a jaxpr, with its variables numbered in their order."""
+    numbers: dict[Var, int] = {}
+
+    def name(atom: jaxprs.Atom) -> Hashable:
+        return jaxprs.identity(atom) if isinstance(atom, Literal) else numbers[atom]
+
+    def declare(variable: Var) -> Hashable:
+        return numbers.setdefault(variable, len(numbers)), variable.aval
+
+    def equation(eqn: JaxprEqn) -> Hashable:
+        settings, rule = eqn.params, None
+        if transformation := _RULES.get(eqn.primitive.name):
+            settings = {key: value for key, value in settings.items() if hasattr(value, "eqns")}
+            rule = _setting(_rule(eqn, transformation), order - 1) if order else None
+        described = tuple((key, _setting(value, order)) for key, value in settings.items())
+        variables = *map(name, eqn.invars), *map(declare, eqn.outvars)
+        return eqn.primitive, variables, described, rule
+
+    inputs = tuple(map(declare, (*jaxpr.constvars, *jaxpr.invars)))
+    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+
+
+def _setting(value: object, order: int) -> Hashable:
+    if hasattr(value, "eqns"):  # a rule, or a user's own `jit`, keeps its arrays to itself
+        jaxpr, constants = jaxprs.opened(value)
+        return _describe(jaxpr, order), tuple(map(digest, constants))
+    if isinstance(value, tuple | list):
+        return tuple(_setting(item, order) for item in value)
+    try:
+        hash(value)
+    except TypeError:
+        return (value.shape, digest(value)) if isinstance(value, np.ndarray) else object()
+    return value
+
+
+def _rule(eqn: JaxprEqn, transformation: Callable[..., Tree]) -> object:
+    """The jaxpr of an operation's custom rule, which is a Python function until it is applied."""
+    closed_over = eqn.params.get("num_consts", 0)
+    free = [
+        index
+        for index, variable in enumerate(eqn.invars)
+        if index >= closed_over and _is_inexact(jaxprs.aval(variable))
+    ]
+
+    def applied(*inputs: Array) -> Tree:
+        def operation(*moved: Array) -> list[Array]:
+            values = (dict(enumerate(inputs)) | dict(zip(free, moved, strict=True))).values()
+            return eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
+
+        return transformation(operation, *(inputs[index] for index in free))
+
+    try:
+        return jax.make_jaxpr(applied)(*(variable.aval for variable in eqn.invars))
+    except Exception as error:  # a rule may exist only to refuse, and fails again if it is needed
+        return type(error)
+
+
+def _is_inexact(array: Array | jax.core.ShapedArray) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
+
+
+# A tangent has the type of its primal. The barrier makes it a variable of its own.
+def _forward(operation: Operation, *inputs: Array) -> Tree:
+    return jax.jvp(operation, inputs, tuple(map(lax.optimization_barrier, inputs)))
+
+
+def _backward(operation: Operation, *inputs: Array) -> Tree:
+    outputs, pull_back = jax.vjp(operation, *inputs)
+    cotangents = [
+        lax.optimization_barrier(y) if _is_inexact(y) else np.zeros(y.shape, jax.dtypes.float0)
+        for y in outputs
+    ]
+    return outputs, [x for x in pull_back(cotangents) if _is_inexact(x)]
+
+
+def _mapped(operation: Operation, *inputs: Array) -> Tree:
+    return jax.vmap(operation)(*(jnp.stack([x, x]) for x in inputs))
+
+
+_RULES = {"custom_jvp_call": _forward, "custom_vjp_call": _backward, "custom_vmap_call": _mapped}
+
+equations = jaxprs.equations

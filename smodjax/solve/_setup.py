@@ -1,6 +1,5 @@
 """From the arguments of `solve` to a `Task`."""
 
-import functools
 import itertools
 from typing import Any
 
@@ -8,15 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.interpreters import partial_eval
 
 from smodjax import sparse
-from smodjax._compile import staging
+from smodjax._compile import jaxprs, linear_form
 from smodjax._compile.staging import Traced
 from smodjax._compile.tracing import trace
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
-from smodjax.jacobians import NO_DERIVATIVE
 from smodjax.objective import Composite
 from smodjax.regularizers import Regularizer
 from smodjax.solve import _inputs, _rules, subproblem
@@ -42,7 +39,7 @@ def make_task(
     params, dtype = start.values, np.dtype(trees.working_dtype(start.values))
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
         checks.finite("x0", params)
-    width = inner.program.jaxpr.outvars[0].aval.size
+    width = jaxprs.aval(inner.program.jaxpr.outvars[0]).size
 
     outer, weights = objective.loss(given), None
     if objective.weight is not None:
@@ -69,27 +66,9 @@ def make_task(
         width=width,
         reads_samples=outer is not objective.outer,
         matrix_free=objective.matrix_free is not None,
-        affine=_is_affine(inner.program, len(jax.tree.leaves(params))),
+        affine=linear_form.is_affine(inner.program, len(jax.tree.leaves(params))),
     )
     return subproblem.planned(task), start, coarse
-
-
-@functools.lru_cache(maxsize=64)
-def _is_affine(program: staging.Program, leaves: int) -> bool:
-    """Whether the backward pass reads no parameter. They are the program's first arguments."""
-    jaxpr = program.jaxpr
-
-    def backward(params: list[Array], others: list[Array], constants: Any, duals: Array) -> Tree:
-        return jax.vjp(lambda x: Traced(program, constants)(x, others), params)[1](duals)
-
-    inputs, constants = ([v.aval for v in part] for part in (jaxpr.invars, jaxpr.constvars))
-    try:
-        found = jax.make_jaxpr(backward)(
-            inputs[:leaves], inputs[leaves:], constants, jaxpr.outvars[0].aval
-        )
-    except NO_DERIVATIVE:
-        return False
-    return not any(partial_eval.dce_jaxpr(found.jaxpr, [True] * leaves)[1][:leaves])
 
 
 def _on_device(leaf: Any) -> Array:

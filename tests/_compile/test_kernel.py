@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from smodjax._compile import kernel, xla
+from smodjax._compile import jaxprs, kernel, programs, staging
 
 TABLE = np.linspace(0, 1, 4000)  # with a zero first, which XLA knows where it is a constant
 
@@ -76,22 +76,17 @@ def compile_all():
         lowered = jax.jit(kernel.where_possible(loop)).lower(x, TABLE)
         assert "xla_cpu_small_call" in lowered.as_text()
         expected = jax.jit(loop)(x, TABLE)
-        for options in (xla.SINGLE_KERNEL_OPTIONS, xla.QUICK_KERNEL_OPTIONS):
+        for options in (kernel.SINGLE_KERNEL_OPTIONS, kernel.QUICK_KERNEL_OPTIONS):
             found = lowered.compile(options)(x, TABLE)
             np.testing.assert_allclose(found, expected, rtol=1e-9 if dtype == "f8" else 1e-2)
-
-
-def names(jaxpr):
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from names(inner)
 
 
 def test_the_list_holds_only_what_is_compiled_here():
     traced = jax.make_jaxpr(allowed)(np.full(8, 0.5))
     newer = {"one_minus_square"}  # the derivative of tanh, where JAX has that primitive
-    assert set(names(traced.jaxpr)) | newer == kernel.PRIMITIVES
+    assert {
+        x.primitive.name for x in jaxprs.equations(jaxprs.opened(traced)[0])
+    } | newer == kernel.PRIMITIVES
 
 
 @pytest.mark.thorough
@@ -120,6 +115,35 @@ def test_all_that_is_allowed_compiles_as_one_kernel(python):
 def test_anything_else_stays_out(function):
     loop = kernel.where_possible(looped(lambda x: [function(x)]))
     assert "xla_cpu_small_call" not in jax.jit(loop).lower(np.ones(8), TABLE).as_text()
+
+
+def test_this_xla_knows_every_option():
+    assert all(kernel.is_known(*option) for option in kernel.QUICK_KERNEL_OPTIONS.items())
+
+
+@pytest.mark.parametrize(
+    "option", [("xla_cpu_dropped", 1), ("xla_cpu_opt_preset", "GONE"), ("xla_cpu_max_isa", 1.5)]
+)
+def test_an_option_that_xla_refuses_is_left_out(option, monkeypatch):
+    options, x, given = dict([option, ("xla_backend_optimization_level", 0)]), np.ones(3), []
+    with pytest.raises(jax.errors.JaxRuntimeError):
+        jax.jit(jnp.sum, compiler_options=options)(x)
+    assert programs.ahead_of_time(staging.trace(jnp.sum, x), [x], options)(x) == 3
+
+    jit = jax.jit
+    monkeypatch.setattr(jax, "jit", lambda f, **how: given.append(how) or jit(f, **how))
+    assert programs.jit(lambda x: x @ x, options)(x) == 3
+    assert given == [{"compiler_options": {"xla_backend_optimization_level": 0}}]
+
+
+def test_there_is_no_kernel_if_libraries_cannot_be_kept_out_of_it(monkeypatch):
+    def is_hinted():
+        loop = kernel.where_possible(looped(lambda x: [x]))
+        return "xla_cpu_small_call" in jax.jit(loop).lower(np.ones(8), TABLE).as_text()
+
+    assert is_hinted()
+    monkeypatch.setattr(kernel, "_NO_LIBRARY", "xla_cpu_dropped")
+    assert not is_hinted()
 
 
 if __name__ == "__main__":

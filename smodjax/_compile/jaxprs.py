@@ -1,0 +1,113 @@
+"""Reading and rewriting jaxprs."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import cast
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend import core
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.interpreters import partial_eval
+
+from smodjax._support.trees import Tree
+
+Atom = Var | Literal
+
+
+def opened(closed: object) -> tuple[Jaxpr, list[Array]]:
+    """A jaxpr and its constants. Older versions of JAX hold the two in a wrapper."""
+    jaxpr = closed if isinstance(closed, Jaxpr) else closed.jaxpr  # type: ignore[attr-defined]
+    return jaxpr, list(getattr(closed, "consts", ()))
+
+
+def aval(atom: Atom) -> jax.core.ShapedArray:
+    """Its shape and dtype."""
+    return cast(jax.core.ShapedArray, atom.aval)
+
+
+def variables(atoms: Sequence[Atom]) -> list[Var]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def identity(atom: Atom) -> Hashable:
+    """Equal for the same variable, and for literals of one type and value."""
+    return (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else atom
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """All operations of a jaxpr, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def flat(function: Callable[..., Tree]) -> Callable[..., list[Array]]:
+    """The leaves of what `function` returns, computed with no `jit` call for a trace to keep."""
+
+    def call(*arguments: Tree) -> list[Array]:
+        nested = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
+        return _inlined(*opened(nested), jax.tree.leaves(arguments))
+
+    return call
+
+
+def _inlined(jaxpr: Jaxpr, constants: list[Array], arguments: list[Array]) -> list[Array]:
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+    def read(atom: Atom) -> Array:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        primitive, inputs = equation.primitive, list(map(read, equation.invars))
+        if primitive.name == "jit":
+            outputs = _inlined(*opened(equation.params["jaxpr"]), inputs)
+        else:
+            outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+            outputs = outputs if primitive.multiple_results else [outputs]
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def without_repeats(jaxpr: Jaxpr) -> Jaxpr:
+    """The jaxpr with each operation on the same operands done once, so that equal values show."""
+    first: dict[Hashable, list[Var]] = {}
+    renamed: dict[Var, Var] = {}
+    kept = []
+
+    def current(atom: Atom) -> Atom:
+        return atom if isinstance(atom, Literal) else renamed.get(atom, atom)
+
+    for equation in jaxpr.eqns:
+        operands = list(map(current, equation.invars))
+        dropped = (isinstance(v, core.DropVar) for v in equation.outvars)
+        settings = equation.params.items()
+        key: Hashable = equation.primitive, *map(identity, operands), *settings, *dropped
+        try:
+            hash(key)
+        except TypeError:  # as for a custom rule's settings. Such an operation equals no other
+            key = id(equation)
+        if key in first and not equation.effects:
+            renamed.update(zip(equation.outvars, first[key], strict=True))
+        else:
+            first[key] = equation.outvars
+            kept.append(equation.replace(invars=operands))
+    return jaxpr.replace(eqns=kept, outvars=list(map(current, jaxpr.outvars)))
+
+
+def pruned(jaxpr: Jaxpr, arguments: Sequence[Var], results: Sequence[Atom]) -> Jaxpr:
+    """The part of the jaxpr that computes `results` from `arguments`, which may lie inside it."""
+    given = set(arguments)
+
+    def cut(equation: JaxprEqn) -> JaxprEqn:
+        unread = [Var(x.aval) if x in given else x for x in equation.outvars]
+        return equation.replace(outvars=unread)
+
+    whole = jaxpr.replace(
+        invars=list(arguments),
+        outvars=list(results),
+        eqns=list(map(cut, jaxpr.eqns)),
+        debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
+    )
+    return partial_eval.dce_jaxpr(whole, [True] * len(results), instantiate=True)[0]
