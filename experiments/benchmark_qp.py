@@ -32,7 +32,7 @@ class _GivenGram:
     def pull_back(self, weights: jax.Array) -> jax.Array:
         return weights @ self.matrix
 
-    def gram(self) -> jax.Array:
+    def gram(self, weights: None = None) -> jax.Array:
         return self.matrix
 
 

@@ -18,7 +18,7 @@ from smodjax.problems import Problem
 from smodjax.solve import Solution, Status, solve
 from smodjax.sparse import sparse_rows
 from smodjax.stationarity import moreau_envelope
-from smodjax.steps import Step, prox
+from smodjax.subproblem import Step, prox
 from smodjax.sweeps import Results, load_results, sweep
 from smodjax.uncertainty import covariance
 from smodjax.variance_reduction import VarianceReducedState, variance_reduced

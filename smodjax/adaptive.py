@@ -126,13 +126,13 @@ def _trial(recipe: Recipe, problem: Subproblem, grad: Tree) -> tuple[Step, Array
         model = minibatch.linearize(anchor)
         solve = functools.partial(steps.prox, regularizer=regularizer, solver=recipe.solver)
         step = solve(model, centre, rate)
-        predicted = model(step.point) + steps.penalty(regularizer, step.point)
+        predicted = model(step.point) + _penalty(regularizer, step.point)
         return _corrected(problem, model, step, solve), predicted
     step = recipe.minimize(problem, grad)
     if recipe.model is Model.EXACT:
         return step, _value(problem, step.point)
     slope = trees.dot(minibatch.subgradient(anchor), trees.subtract(step.point, anchor))
-    return step, _loss(problem, anchor) + slope + steps.penalty(regularizer, step.point)
+    return step, _loss(problem, anchor) + slope + _penalty(regularizer, step.point)
 
 
 def _corrected(
@@ -176,9 +176,13 @@ def _loss(problem: Subproblem, point: Tree) -> Array:
 
 
 def _value(problem: Subproblem, point: Tree) -> Array:
-    return _loss(problem, point) + steps.penalty(problem.regularizer, point)
+    return _loss(problem, point) + _penalty(problem.regularizer, point)
 
 
 def _squared_distance(a: Tree, b: Tree) -> Array:
     difference = trees.subtract(a, b)
     return trees.dot(difference, difference)
+
+
+def _penalty(regularizer: Any, point: Tree) -> Array | float:
+    return 0.0 if regularizer is None else regularizer.value(point)

@@ -1,118 +1,18 @@
-"""Models of a minibatch's loss."""
+"""The released path of the models, and the truncated objective."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smodjax import losses, sparse
+from smodjax import losses
 from smodjax._compile import placement
-from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
-from smodjax.jacobians import (
-    NO_DERIVATIVE,
-    Form,
-    ImplicitGram,
-    Jacobian,
-    differentiate,
-    differentiate_lazily,
-)
-from smodjax.losses import Loss, mean_loss
 from smodjax.objective import Composite
+from smodjax.subproblem import LinearizedModel, Minibatch, TreeMinibatch, linearize
 
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class LinearizedModel:
-    """The prox-linear model: x -> mean of outer(residuals + J (x - anchor)).
-
-    An outer loss that is not convex gives way to its convex majorant at the anchor.
-
-    Attributes:
-      anchor: the point at which inner was linearized.
-      residuals: inner at the anchor, with shape (samples, residuals per sample).
-      jacobian: J, with one row per residual. It has `apply(v)`, `pull_back(u)`, `gram()` and
-        `dense()`.
-      outer: the outer loss of the batch, `objective.loss(batch)`.
-      origin: if not None, the anchor and all other points are offsets from it.
-      dot: the inner product of two differences of points.
-    """
-
-    anchor: Tree
-    residuals: Array
-    jacobian: Jacobian
-    outer: Loss
-    origin: Tree = None
-    dot: Callable[[Tree, Tree], Array] = dataclasses.field(
-        default=trees.dot, metadata={"static": True}
-    )
-
-    def __call__(self, params: Tree) -> Array:
-        def value(model: LinearizedModel, params: Tree) -> Array:
-            return mean_loss(model.loss, model.residuals_at(params))
-
-        return placement.automatic(value, None, self, params)
-
-    @property
-    def loss(self) -> Loss:
-        """The convex loss that the model applies to its residuals."""
-        return self.outer.majorant(self.residuals)
-
-    @property
-    def batch_size(self) -> int:
-        return len(self.residuals)
-
-    @property
-    def matrix_free(self) -> bool:
-        return self.jacobian.form is Form.PRODUCTS
-
-    def residuals_at(self, params: Tree) -> Array:
-        change = self.jacobian.apply(trees.subtract(params, self.anchor))
-        return self.residuals + change.reshape(self.residuals.shape)
-
-    def magnitudes(self) -> Array:
-        """About the size of the terms that cancel in each residual, which sets its rounding."""
-        params = self.anchor if self.origin is None else trees.add(self.origin, 1, self.anchor)
-        return jnp.abs(self.jacobian.apply(params))
-
-    def gram(self) -> Array | ImplicitGram:
-        """J J^T."""
-        return self.jacobian.gram()
-
-    def squared_row_norms(self) -> Array:
-        """The diagonal of J J^T, which is not formed for it if the Jacobian knows better."""
-        own = getattr(self.jacobian, "gram_diagonal", None)
-        return self.gram().diagonal() if own is None else own()
-
-    def pull_back(self, duals: Array) -> Tree:
-        """J^T duals."""
-        return self.jacobian.pull_back(jnp.ravel(duals))
-
-
-def linearize(objective: Composite, anchor: Tree, batch: Tree) -> LinearizedModel:
-    """Builds the prox-linear model of `objective` on `batch` at `anchor`."""
-    like: Any = (anchor, None, None)
-    batch = sparse.converted(batch)
-    anchor, residuals, jacobian = placement.automatic(_linearized, like, objective, anchor, batch)
-    return LinearizedModel(anchor, residuals, jacobian, objective.loss(batch))
-
-
-def _linearized(objective: Composite, anchor: Tree, batch: Tree) -> tuple[Tree, Array, Jacobian]:
-    checks.sample_count(batch)
-
-    def of_usable(anchor: Tree, batch: Tree) -> tuple[Array, Jacobian]:
-        if lazy := objective.matrix_free:
-            return differentiate_lazily(
-                objective.sample_residuals, lazy.squared_norms, anchor, batch
-            )
-        return differentiate(objective.sample_residuals, anchor, batch)
-
-    residuals, jacobian = objective.guarded(of_usable, anchor, batch)
-    anchor = trees.cast(anchor, trees.working_dtype(anchor))
-    return anchor, losses.unmasked(objective.outer, residuals), jacobian
+__all__ = ["LinearizedModel", "Minibatch", "TreeMinibatch", "linearize", "truncate"]
 
 
 def truncate(
@@ -131,83 +31,3 @@ def truncate(
         return jnp.sum(placement.as_written(loss, params, sample)) - lower_bound
 
     return Composite(losses.hinge(), excess, loss.weight if isinstance(loss, Composite) else None)
-
-
-class Minibatch(Protocol):
-    """A minibatch's loss, as the methods see it.
-
-    Points are offsets from the current iterate, so that a small step keeps its digits. How they
-    are represented is up to the implementation, as long as they add and scale as pytrees.
-    """
-
-    @property
-    def outer(self) -> Loss:
-        """The outer loss of the batch, `objective.loss(batch)`."""
-
-    @property
-    def iterate(self) -> Tree:
-        """The current iterate, as a vector that a Jacobian can be applied to."""
-
-    def residuals(self, point: Tree) -> Array: ...
-
-    def linearize(self, point: Tree) -> LinearizedModel: ...
-
-    def subgradient(self, point: Tree) -> Tree: ...
-
-    def squared_norm(self, vector: Tree) -> Array: ...
-
-    def closed_prox(self, centre: Tree, learning_rate: Array) -> Tree | None:
-        """The exact proximal point step where a closed form is known, else None."""
-
-
-@dataclasses.dataclass(frozen=True)
-class TreeMinibatch:
-    """The general `Minibatch`: points are pytrees like the parameters."""
-
-    objective: Composite
-    params: Tree
-    batch: Tree
-
-    @property
-    def outer(self) -> Loss:
-        return self.objective.loss(self.batch)
-
-    @property
-    def iterate(self) -> Tree:
-        return self._working(self.params)
-
-    def residuals(self, point: Tree) -> Array:
-        residuals = self.objective.residuals(self._params_at(point), self.batch)
-        return losses.unmasked(self.outer, self._working(residuals))
-
-    def linearize(self, point: Tree) -> LinearizedModel:
-        _, residuals, jacobian = _linearized(self.objective, self._params_at(point), self.batch)
-        return LinearizedModel(point, residuals, jacobian, self.outer, self.iterate)
-
-    def subgradient(self, point: Tree) -> Tree:
-        try:
-            residuals, pull_back = jax.vjp(self.residuals, point)
-            return pull_back(self.outer.slope(residuals) / len(residuals))[0]
-        except NO_DERIVATIVE:
-            model = self.linearize(point)
-            return model.pull_back(self.outer.slope(model.residuals) / model.batch_size)
-
-    def squared_norm(self, vector: Tree) -> Array:
-        return trees.dot(vector, vector)
-
-    def closed_prox(self, centre: Tree, learning_rate: Array) -> Tree | None:
-        inner = self.objective.linked
-        if inner is None or checks.sample_count(self.batch) > 1 or not inner.has_prox(self.outer):
-            return None
-        sample = trees.cast_floats(trees.take(self.batch, 0), trees.working_dtype(self.params))
-        start = trees.add(self.iterate, 1, centre)
-        point = trees.add(centre, 1, inner.prox_move(start, sample, learning_rate, self.outer))
-        # A formula can turn infinite data into a plausible step.
-        finite = trees.all_finite(self.residuals(centre))
-        return jax.tree.map(lambda leaf: jnp.where(finite, leaf, jnp.nan), point)
-
-    def _working(self, tree: Tree) -> Tree:
-        return trees.cast(tree, trees.working_dtype(self.params))
-
-    def _params_at(self, point: Tree) -> Tree:
-        return trees.cast_like(trees.add(self.iterate, 1, point), self.params)

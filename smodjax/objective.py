@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smodjax import sparse
-from smodjax._compile import placement
+from smodjax._compile import modes, placement
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner, MatrixFreeInner, Structure
@@ -129,17 +129,17 @@ class Composite:
 
     def _kept(self, params: Tree, batch: Tree) -> Array:
         params, batch = lax.stop_gradient((params, batch))
+        residuals = jax.vmap(self.sample_residuals, (None, 0))
 
         def probe(direction: Tree) -> list[Array]:
-            residuals = jax.vmap(self.sample_residuals, (None, 0))
             return list(jax.jvp(lambda x: residuals(x, batch), (params,), (direction,)))
 
-        try:  # only `vmap` tells at once that a `custom_vjp` has no forward mode
+        def with_slopes() -> list[Array]:
             ones = jax.tree.map(lambda x: jnp.ones_like(x)[None], params)
-            jax.eval_shape(jax.vmap(probe), ones)
-            found = probe(trees.take(ones, 0))
-        except (TypeError, ValueError, NotImplementedError):
-            found = [jax.vmap(self.sample_residuals, (None, 0))(params, batch)]
+            jax.eval_shape(jax.vmap(probe), ones)  # which shows at once that there is no such mode
+            return probe(trees.take(ones, 0))
+
+        found = modes.either(with_slopes, lambda: [residuals(params, batch)])
         dtype = jnp.float64 if found[0].dtype == jnp.float64 else jnp.float32
         tame = [
             jnp.all(jnp.abs(x.astype(dtype)) < safe_size(dtype), axis=tuple(range(1, x.ndim)))

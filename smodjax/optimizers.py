@@ -29,7 +29,7 @@ from smodjax.objective import Composite
 from smodjax.recipe import Model, ModelBasedState, Recipe, rate_at
 from smodjax.regularizers import Regularizer
 from smodjax.solvers import Solver
-from smodjax.steps import MAX_ITERATIONS
+from smodjax.subproblem import MAX_ITERATIONS
 from smodjax.transformation import Optimizer, transformation
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from smodjax import steps
+from smodjax import steps, subproblem
 from smodjax._compile import precision
 from smodjax._support import trees
 from smodjax._support.trees import Tree
@@ -16,7 +16,7 @@ from smodjax.momentum import Momentum, Nesterov, Polyak, extrapolation
 from smodjax.objective import Composite
 from smodjax.regularizers import Regularizer
 from smodjax.solvers import Solver
-from smodjax.steps import MAX_ITERATIONS, Step
+from smodjax.subproblem import MAX_ITERATIONS, Step
 
 
 class ModelBasedState(NamedTuple):
@@ -103,9 +103,16 @@ class Recipe(NamedTuple):
     def minimize(self, problem: Subproblem, grad: Tree) -> Step:
         """Solves the subproblem. `grad` is the batch's gradient at the iterate, or None."""
         if self.model is Model.PROX_LINEAR:
-            return steps.differentiable_prox_linear(*problem, self.solver)
+            return subproblem.minimize(
+                subproblem.Subproblem(problem.minibatch.linearize(problem.anchor), *problem[2:]),
+                self.solver,
+            )
         if self.model is Model.EXACT:
-            return steps.differentiable_prox_point(*problem, self.solver, self.max_iterations)
+            return subproblem.minimize(
+                subproblem.Subproblem(problem.minibatch, *problem[2:]),
+                self.solver,
+                self.max_iterations,
+            )
         at_anchor = isinstance(self._extrapolation(problem.rate.dtype), Polyak)
         slope = trees.cast(grad, problem.rate.dtype) if at_anchor else None
         # An infinite residual has a finite slope, so the step alone would not show it.

@@ -17,7 +17,7 @@ from smodjax.models import TreeMinibatch
 from smodjax.objective import Composite
 from smodjax.optimizers import check_problem
 from smodjax.regularizers import Regularizer
-from smodjax.steps import penalty
+from smodjax.subproblem import Subproblem, minimize
 from smodjax.transformation import user_results
 
 
@@ -82,9 +82,9 @@ def full_prox(
     whole = TreeMinibatch(objective, params, data)
     x, rho = whole.iterate, jnp.asarray(rho, trees.working_dtype(params))
     zero, shifted = trees.zeros_like(x), steps.shifted(regularizer, x)
-    step = steps.differentiable_prox_point(whole, zero, zero, 1 / rho, shifted)
+    step = minimize(problem := Subproblem(whole, zero, 1 / rho, shifted))
     squared_norm = whole.squared_norm(step.point)
-    value = mean_loss(whole.outer, whole.residuals(step.point)) + penalty(shifted, step.point)
+    value = mean_loss(whole.outer, whole.residuals(step.point)) + problem.penalty(step.point)
     point = trees.cast_like(trees.add(x, 1, steps.without_overshoot(x, step.point)), params)
     at_rest = squared_norm == 0  # where the root has no derivative
     norm = jnp.where(at_rest, 0, jnp.sqrt(jnp.where(at_rest, 1, squared_norm)))

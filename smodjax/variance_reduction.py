@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from smodjax import optimizers, sparse, steps
+from smodjax import optimizers, sparse, subproblem
+from smodjax._compile.modes import NO_DERIVATIVE
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
-from smodjax.jacobians import NO_DERIVATIVE
 from smodjax.models import TreeMinibatch
 from smodjax.objective import Composite
 from smodjax.recipe import Model, ModelBasedState, Recipe, Subproblem
@@ -157,7 +157,9 @@ def _duals(recipe: Recipe, problem: Subproblem, step: Step) -> Array:
     if recipe.model is Model.LINEAR:
         return minibatch.outer.slope(minibatch.residuals(problem.anchor))
     model = minibatch.linearize(step.point)  # the step had a closed form
-    return steps.recovered_duals(model, problem.centre, problem.rate, step.point)
+    return subproblem.recovered_duals(
+        subproblem.Subproblem(model, problem.centre, problem.rate), step.point
+    )
 
 
 @jax.custom_batching.custom_vmap

@@ -5,9 +5,12 @@ A run's samples then depend neither on the lane or device it sits on nor on wher
 shuffle is the swap-or-not permutation of Hoang, Morris and Rogaway, computed entry by entry.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 SAMPLINGS = ("shuffle", "iid")
 
@@ -37,3 +40,9 @@ def sample_indices(sampling: str, seed: Array, epoch: Array, positions: Array, n
     unroll = jax.default_backend() != "cpu"  # where the rounds fuse into one pass
     shuffled = lax.fori_loop(0, rounds, swap_or_not, positions.astype(jnp.uint32), unroll=unroll)
     return shuffled.astype(jnp.int32)
+
+
+def signs(shape: tuple[int, ...], dtype: DTypeLike, seed: Array | int = 0) -> Array:
+    """Random entries of -1 and 1."""
+    key, positions = jnp.asarray(seed, jnp.uint32), jnp.arange(math.prod(shape))
+    return (2 * sample_indices("iid", key, key, positions, 2) - 1).astype(dtype).reshape(shape)

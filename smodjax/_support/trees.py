@@ -1,6 +1,8 @@
 """Vector arithmetic on pytrees."""
 
 import functools
+import itertools
+import math
 import operator
 from typing import Any
 
@@ -8,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike, DTypeLike
 
 Tree = Any
@@ -39,6 +42,28 @@ def subtract(a: Tree, b: Tree) -> Tree:
 
 def scale(factor: ArrayLike, a: Tree) -> Tree:
     return jax.tree.map(lambda x: factor * x, a)
+
+
+def multiply(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(operator.mul, a, b)
+
+
+def divide(a: Tree, b: Tree) -> Tree:
+    """a / b, and zero where b is."""
+    return jax.tree.map(lambda x, y: jnp.where(y == 0, 0, x / jnp.where(y == 0, 1, y)), a, b)
+
+
+def flat(a: Tree) -> Array:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(a)])
+
+
+def unravel(
+    structure: PyTreeDef, shapes: tuple[tuple[int, ...], ...], x: Array | np.ndarray
+) -> Tree:
+    """The inverse of `flat`."""
+    ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, shapes))])
+    parts = (x[a:b].reshape(shape) for (a, b), shape in zip(ends, shapes, strict=True))
+    return jax.tree.unflatten(structure, parts)
 
 
 def total(a: Tree) -> Array:

@@ -2,22 +2,29 @@
 
 A `TreeJacobian` has a block of columns for each leaf of the parameters, in the cheapest form that
 the backward pass shows: dense, outer products, lookups or sparse rows. An `OperatorJacobian` stores
-nothing.
+nothing. For a whole data set there are two more, streamed and sparse, and any can be weighted.
 """
 
-from smodjax.jacobians._base import NO_DERIVATIVE, Form, ImplicitGram, Jacobian
+from smodjax.jacobians._base import Form, ImplicitGram, Jacobian
 from smodjax.jacobians._differentiate import differentiate
+from smodjax.jacobians._flat import NonzerosJacobian, StreamedJacobian, fold, squares
 from smodjax.jacobians._operator import OperatorJacobian, adopted, differentiate_lazily
 from smodjax.jacobians._tree import TreeJacobian
+from smodjax.jacobians._weighted import WeightedJacobian, stored
 
 __all__ = [
-    "NO_DERIVATIVE",
     "Form",
     "ImplicitGram",
     "Jacobian",
+    "NonzerosJacobian",
     "OperatorJacobian",
+    "StreamedJacobian",
     "TreeJacobian",
+    "WeightedJacobian",
     "adopted",
     "differentiate",
     "differentiate_lazily",
+    "fold",
+    "squares",
+    "stored",
 ]

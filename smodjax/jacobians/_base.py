@@ -1,14 +1,14 @@
 """What every Jacobian offers, and every block of a stored one."""
 
 import enum
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from jax import Array
 
 from smodjax._support.trees import Tree
 
-# What JAX raises for a `while_loop` in reverse mode, or a `custom_vjp` in forward mode.
-NO_DERIVATIVE = (ValueError, TypeError, NotImplementedError)
+if TYPE_CHECKING:
+    from scipy.sparse import coo_array
 
 
 class ImplicitGram(NamedTuple):
@@ -27,6 +27,8 @@ class Form(enum.Enum):
     ROWS = enum.auto()  # J itself, from `dense()`
     GRAM = enum.auto()  # J J^T as a matrix
     PRODUCTS = enum.auto()  # only `apply` and `pull_back`, with an `ImplicitGram`
+    BLOCKS = enum.auto()  # those, and J itself a block of rows at a time
+    NONZEROS = enum.auto()  # those, and J as a sparse matrix
 
 
 class Jacobian(Protocol):
@@ -41,8 +43,8 @@ class Jacobian(Protocol):
     def pull_back(self, weights: Array) -> Tree:
         """J^T weights."""
 
-    def gram(self) -> Array | ImplicitGram:
-        """J J^T."""
+    def gram(self, weights: Tree = None) -> Array | ImplicitGram:
+        """J J^T, or J diag(weights) J^T. Only a step with a preconditioner passes weights."""
 
 
 class Block(Protocol):
@@ -73,11 +75,11 @@ class Block(Protocol):
     def dense(self) -> Array:
         """The rows, each shaped like the leaf."""
 
-    def tocoo(self) -> Any:
+    def tocoo(self) -> "coo_array":
         """B as a SciPy matrix, over the flat leaf. Repeated entries add up."""
 
 
-def coo(*arguments: Any) -> Any:
+def coo(*arguments: object) -> "coo_array":
     import scipy.sparse  # which is slow
 
     return scipy.sparse.coo_array(*arguments)

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from smodjax._compile import jaxprs, staging
+from smodjax._compile import jaxprs, modes, staging
 from smodjax._compile.jaxprs import Atom, aval
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import _terms
-from smodjax.jacobians._base import NO_DERIVATIVE, Block
+from smodjax.jacobians._base import Block
 from smodjax.jacobians._dense import DenseBlock
 from smodjax.jacobians._lookup import LookupBlock
 from smodjax.jacobians._outer import OuterBlock, gram_cost
@@ -43,14 +43,8 @@ def differentiate(
     """
     count = jax.eval_shape(residuals_fn, params, trees.take(batch, 0)).size
     first, second = (_forward, _reverse) if trees.size(params) < count else (_reverse, _forward)
-    try:
-        return first(residuals_fn, params, batch)
-    except NO_DERIVATIVE as error:
-        try:
-            return second(residuals_fn, params, batch)
-        except NO_DERIVATIVE as other:
-            error.add_note(f"The other mode of differentiation fails on inner too: {other}")
-            raise error from None
+    given = residuals_fn, params, batch
+    return modes.either(lambda: first(*given), lambda: second(*given))
 
 
 def _forward(

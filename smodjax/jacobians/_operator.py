@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from smodjax._compile import staging
+from smodjax._compile import modes, staging
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians._base import Form, ImplicitGram, Jacobian
@@ -28,14 +28,15 @@ class OperatorJacobian:
     form: ClassVar[Form] = Form.PRODUCTS
 
     def apply(self, vector: Tree) -> Array:
-        # Transposing the pull-back needs no forward mode, which a `custom_vjp` lacks.
-        return jax.vjp(self.backward, jnp.zeros_like(self.squared_norms))[1]((vector,))[0]
+        return modes.transposed(self.backward, self.squared_norms)(vector)
 
     def pull_back(self, weights: Array) -> Tree:
         return self.backward(weights)[0]
 
-    def gram(self) -> ImplicitGram:
-        return ImplicitGram(self.squared_norms)
+    def gram(self, weights: Tree = None) -> ImplicitGram:
+        if weights is None:
+            return ImplicitGram(self.squared_norms)
+        return ImplicitGram(_estimated_norms(self, jax.lax.stop_gradient(weights)))
 
 
 @jax.tree_util.register_dataclass
@@ -46,11 +47,16 @@ class _AdoptedJacobian:
     held_gram: Array | ImplicitGram
     form: Form = dataclasses.field(metadata={"static": True})
 
-    def gram(self) -> Array | ImplicitGram:
-        return self.held_gram
+    def gram(self, weights: Tree = None) -> Array | ImplicitGram:
+        if weights is None or isinstance(self.held_gram, ImplicitGram):
+            return self.held_gram
+        identity = jnp.eye(len(self.held_gram), dtype=self.held_gram.dtype)
+        return jax.lax.map(
+            lambda u: self.apply(trees.multiply(weights, self.pull_back(u))), identity
+        )
 
 
-def adopted(jacobian: Any, vector: Tree, weights: Array) -> Jacobian:
+def adopted(jacobian: Jacobian, vector: Tree, weights: Array) -> Jacobian:
     """Any object with a Jacobian's methods, as a pytree that declares its form."""
     if isinstance(jacobian, TreeJacobian | OperatorJacobian):
         return jacobian
@@ -80,7 +86,9 @@ def differentiate_lazily(
     flat, backward = jax.vjp(flat_residuals, point)
     residuals = flat.reshape(checks.sample_count(batch), -1)
     if squared_norms_fn is None:
-        norms = _estimated_norms(OperatorJacobian(backward, flat), point)
+        norms = _estimated_norms(
+            OperatorJacobian(backward, flat), jax.tree.map(jnp.ones_like, point)
+        )
     else:
         norms = jax.vmap(lambda sample: jnp.ravel(squared_norms_fn(params, sample)))(batch)
         if norms.shape[1] not in (1, residuals.shape[1]):
@@ -92,11 +100,14 @@ def differentiate_lazily(
     return residuals, OperatorJacobian(backward, jax.lax.stop_gradient(norms))
 
 
-def _estimated_norms(jacobian: OperatorJacobian, like: Tree) -> Array:
-    """The mean of (J v)^2 over Gaussian vectors v, whose expectation is the squared row norms."""
+def _estimated_norms(jacobian: OperatorJacobian, weights: Tree) -> Array:
+    """The mean of (J v)^2 over Gaussian v of these variances: about the squared row norms."""
 
     def add_probe(total: Array, key: Array) -> tuple[Array, None]:
-        return total + jacobian.apply(optax.tree.random_like(key, like)) ** 2 / _PROBES, None
+        drawn = trees.multiply(
+            jax.tree.map(jnp.sqrt, weights), optax.tree.random_like(key, weights)
+        )
+        return total + jacobian.apply(drawn) ** 2 / _PROBES, None
 
     keys = jax.random.split(jax.random.key(0), _PROBES)
     return jax.lax.scan(add_probe, jnp.zeros_like(jacobian.squared_norms), keys)[0]

@@ -7,27 +7,30 @@ A fit x and its duals u and v are a fixed point of the method of multipliers:
     0 = J^T u + ridge x + v.
 
 The same method solves the derivative of these conditions. Each round is one symmetric system, and
-stiff envelopes leave few rounds.
+stiff envelopes leave few rounds. A step's derivative cannot serve here: its system is in the duals,
+and is singular with no proximal term.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smodjax import subproblem
 from smodjax._compile import linalg
+from smodjax._compile.modes import NO_DERIVATIVE
 from smodjax._support import trees
 from smodjax._support.trees import Tree
-from smodjax.jacobians import NO_DERIVATIVE
-from smodjax.solve import _jacobian, _point, subproblem
+from smodjax.jacobians import Form
+from smodjax.solve import _point
+from smodjax.solve._descent import least_damping
 from smodjax.solve._point import Point
 from smodjax.solve._result import Status
-from smodjax.solve._task import Storage, Task
-from smodjax.solve.descent import Found
+from smodjax.solve._stopping import Found
+from smodjax.solve._task import Task
 
 _ROUNDS = 8
 _PRODUCTS = 20_000  # of one system, which then gives NaN
@@ -41,7 +44,7 @@ def _constant(tree: Tree) -> Tree:
 
 
 @_constant.defjvp
-def _no_second_derivative(*_: Any) -> Any:
+def _no_second_derivative(*_: Tree) -> Tree:
     raise NotImplementedError("solve has first derivatives only.")
 
 
@@ -60,10 +63,10 @@ def _tangents(task: Task, change: Task, found: Found) -> tuple[Array, Array]:
     x, u = _constant((found.x, found.duals))
     point = _point.measured(task, x, *_point.linearized(task, x))
     # The residuals of an exact fit are rounding, which must lie well inside a kink's envelope.
-    sizes = _point.sizes(task, x, point.residuals, point.blur * task.eps ** (-2 / 3))
-    factors = task.plan.direct or (task.plan.storage is Storage.DENSE and task.size <= task.rows)
+    sizes = _point.sizes(task, x, point.residuals, point.rounding * task.eps ** (-2 / 3))
+    factors = task.direct or (task.plan.form is Form.ROWS and task.size <= task.rows)
     stiffness = task.eps ** (-1 / 3 if factors else -1 / 4) * sizes.weight
-    penalty = subproblem.split(task)
+    penalty = _split(task, x)
     steps = penalty.steps(stiffness * point.scales**2)
 
     def slopes(task: Task, residuals: Array, u: Array) -> Array:
@@ -71,14 +74,15 @@ def _tangents(task: Task, change: Task, found: Found) -> tuple[Array, Array]:
         return loss.slope(residuals)
 
     def conditions(task: Task, unknowns: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-        (x, u, v), penalty = unknowns, subproblem.split(task)
+        x, u, v = unknowns
+        penalty = _split(task, x)
         u, v = slopes(task, task.residuals(x), u), penalty.envelope(x, v, steps)[0]
-        return _jacobian.gradient(task, x, u) + penalty.ridge * x + v, u, v
+        return task.gradient(x, u) + penalty.ridge * x + v, u, v
 
     u = task.loss.slope(point.residuals) if task.loss.smooth else u
-    fit = x, u, -_jacobian.gradient(task, x, u) - penalty.ridge * x
-    forced = _jacobian.linear_map(task, lambda task: conditions(task, fit), task)(change)
-    linear = _jacobian.linear_map(task, functools.partial(conditions, task), fit)
+    fit = x, u, -task.gradient(x, u) - penalty.ridge * x
+    forced = task.derivative(lambda task: conditions(task, fit), task)(change)
+    linear = task.derivative(functools.partial(conditions, task), fit)
     zeros = trees.zeros_like(fit)
 
     def multiply(move: Array) -> Array:
@@ -87,13 +91,12 @@ def _tangents(task: Task, change: Task, found: Found) -> tuple[Array, Array]:
     if factors:
         solve = _dense_solver(task, point, multiply)
     else:
-        bend = jax.linearize(lambda r: slopes(task, r, u), point.residuals)[1]
+        hessian = jax.linearize(lambda r: slopes(task, r, u), point.residuals)[1]
         held = penalty.held(x, fit[2], steps)
-        least = subproblem.least_damping(task) * sizes.weight * point.scales**2
+        least = least_damping(task) * sizes.weight * point.scales**2
         diagonal = penalty.ridge + held / steps + least
-        jacobian = _jacobian.products(task, x, point.matrix)
-        given = jacobian, bend, diagonal, None, _constant(found.patience)
-        precondition = subproblem.preconditioner(task, point, *given)
+        given = point.norms, hessian, diagonal, None, _constant(found.patience)
+        precondition = subproblem.preconditioner(point.model(task), *given)
         solve = _iterative_solver(task, multiply, precondition)
 
     def one_round(last: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
@@ -110,7 +113,11 @@ def _tangents(task: Task, change: Task, found: Found) -> tuple[Array, Array]:
         task, x = both
         return task.value(x, point.residuals) + jnp.sum(u * task.residuals(x)) / task.samples
 
-    return move, _jacobian.linear_map(task, value, (task, x))((change, move))
+    return move, task.derivative(value, (task, x))((change, move))
+
+
+def _split(task: Task, x: Array) -> subproblem.Split:
+    return subproblem.Split.of(task.flat_regularizer(x), x, task.samples)
 
 
 def _dense_solver(task: Task, point: Point, multiply: Linear) -> Linear:
@@ -125,7 +132,7 @@ def _iterative_solver(task: Task, multiply: Linear, precondition: Linear) -> Lin
         def error(residual: Array) -> Array:
             return jnp.vdot(residual, precondition(residual))
 
-        def goes_on(now: Any) -> Array:
+        def goes_on(now: subproblem.Iterate) -> Array:
             return (error(now.residual) > task.eps**1.25 * error(right)) & (now.count < _PRODUCTS)
 
         end = subproblem.conjugate_gradients(multiply, precondition, right, goes_on)

@@ -1,58 +1,45 @@
 """inner at one point on all the data: how large things are there, and how large their rounding."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from smodjax import jacobians
 from smodjax._compile import linalg, precision, ranking
-from smodjax.solve import _jacobian
-from smodjax.solve._task import Storage, Task
+from smodjax._support import trees
+from smodjax._support.sampling import signs
+from smodjax.jacobians import Form, NonzerosJacobian
+from smodjax.solve._task import Task
+from smodjax.subproblem import ROUNDING, LinearizedModel, Sizes, column_scales, spaced
 
-ROUNDING = 4  # a residual's rounding error, in units of the last digit of its terms
+_PROBES = 8  # then 19 estimates of a column's norm in 20 are within a factor of two
 _RANKED = 1024  # the most residuals from which a typical one is picked
-
-
-class Sizes(NamedTuple):
-    """Sizes that outliers do not sway.
-
-    Attributes:
-      residual: a typical residual.
-      unit: a typical residual's loss, or its share of the penalty if that is more.
-      scale: the summed objective with its outliers left out. Tolerances are relative to it.
-      weight: the curvature of a parabola that stands for the loss: it has the loss's slope where
-        it reaches a typical loss.
-    """
-
-    residual: Any
-    unit: Any
-    scale: Any
-    weight: Any
 
 
 class Point(NamedTuple):
     """`matrix` is J if it is dense, and `norms` are those of its columns.
 
-    `blur` is how far the rounding of x moves each residual.
+    `rounding` is how far the rounding of x moves each residual.
     """
 
-    x: Any
-    residuals: Any
-    matrix: Any
-    norms: Any
-    blur: Any
-    value: Any
+    x: Array
+    residuals: Array
+    matrix: Array | None
+    norms: Array
+    rounding: Array
+    value: Array
     sizes: Sizes
 
     @classmethod
     def blank(cls, task: Task) -> "Point":
         vector, zero = np.zeros(task.size, task.dtype), task.dtype.type(0)
-        table, dense = np.zeros((task.samples, task.width), task.dtype), Storage.DENSE
+        table = np.zeros((task.samples, task.width), task.dtype)
         matrix = (
-            np.zeros((task.rows, task.size), task.dtype) if task.plan.storage is dense else None
+            np.zeros((task.rows, task.size), task.dtype) if task.plan.form is Form.ROWS else None
         )
-        return cls(vector, table, matrix, vector, table, zero, Sizes(*4 * [zero]))
+        return cls._make([vector, table, matrix, vector, table, zero, Sizes._make(4 * [zero])])
 
     @property
     def finite(self) -> Array:
@@ -61,48 +48,66 @@ class Point(NamedTuple):
     @property
     def noise(self) -> Array:
         """The rounding error of each residual."""
-        return self.blur + _rounding(self.residuals)
+        return self.rounding + _last_digits(self.residuals)
 
     @property
     def scales(self) -> Array:
-        """The norms, with a stand-in for those that are zero."""
-        largest = jnp.max(self.norms)
-        return jnp.where(self.norms > 0, self.norms, jnp.where(largest > 0, largest, 1))
+        return column_scales(self.norms)
+
+    def model(self, task: Task) -> LinearizedModel:
+        return task.model(self.x, self.residuals, self.matrix)
 
 
-def _rounding(values: Array) -> Array:
+def _last_digits(values: Array) -> Array:
     return ROUNDING * precision.limits(values.dtype).eps * jnp.abs(values)
 
 
 def linearized(task: Task, x: Array) -> tuple[Array, Array | None]:
     """The residuals, and J if it is dense."""
-    if task.plan.storage is Storage.DENSE:
-        return _jacobian.dense(task, x)
+    if task.plan.form is Form.ROWS:
+        return task.dense(x)
     return task.residuals(x), None
 
 
 def measured(task: Task, x: Array, residuals: Array, matrix: Array | None) -> Point:
-    norms, terms = _jacobian.summary(task, x, matrix)
-    blur = _rounding(terms)
-    found = sizes(task, x, residuals, blur)
-    return Point(x, residuals, matrix, norms, blur, task.value(x, residuals), found)
+    norms, terms = _summary(task, x, matrix)
+    terms = terms.reshape(residuals.shape)
+    rounding = _last_digits(terms)
+    found = sizes(task, x, residuals, rounding)
+    return Point(x, residuals, matrix, norms, rounding, task.value(x, residuals), found)
 
 
-def spaced(count: int, most: int) -> Any:
-    """At most `most` indices below `count`, spread so that no period in the data aliases them."""
-    if count <= most:
-        return slice(None)
-    offsets = np.random.default_rng(0).random(most)
-    return ((np.arange(most) + offsets) * (count / most)).astype(np.int32)
+def _summary(task: Task, x: Array, matrix: Array | None) -> tuple[Array, Array]:
+    """The norms of J's columns, and |J| |x|. What would need J's entries is estimated."""
+    jacobian = task.jacobian(x, matrix)
+
+    def visit(norms: Array, block: Array) -> tuple[Array, Array]:
+        more = linalg.norm(block)
+        total = more if matrix is not None else jnp.hypot(norms, more)
+        return total, linalg.apply(jnp.abs(block), jnp.abs(x))
+
+    if jacobian.form in (Form.ROWS, Form.BLOCKS):
+        return jacobians.fold(jacobian, visit, jnp.zeros_like(x))
+    if isinstance(jacobian, NonzerosJacobian):
+        squares = jacobian.column_norms(jnp.ones(task.rows, x.dtype))
+        return jnp.sqrt(squares), jacobian.absolute().apply(jnp.abs(x))
+    terms = trees.total([jnp.abs(jacobian.apply(x * s)) for s in (1, *signs((2, len(x)), x.dtype))])
+
+    def probe(seed: Array, total: Array) -> Array:
+        return total + jacobian.pull_back(signs((task.rows,), x.dtype, seed)) ** 2 / _PROBES
+
+    norms = jnp.sqrt(lax.fori_loop(0, _PROBES, probe, jnp.zeros_like(x)))
+    # What differs from the mean by no more than the estimate's error is taken to be the mean.
+    return jnp.clip(jnp.sqrt(jnp.mean(norms**2)), norms / 2, norms * 2), terms
 
 
-def sizes(task: Task, x: Array, residuals: Array, blur: Array | float = 0.0) -> Sizes:
+def sizes(task: Task, x: Array, residuals: Array, rounding: Array | float = 0.0) -> Sizes:
     loss, rows = task.loss, task.rows
     total, penalty = jnp.abs(jnp.sum(loss(residuals))), jnp.abs(task.penalty(x))
     if loss.smooth and loss.convex and loss.box is None:
         typical, unit = _newton_sizes(task, residuals)
     else:
-        typical = _typical(task, jnp.ravel(jnp.abs(residuals) + blur))
+        typical = _typical(task, jnp.ravel(jnp.abs(residuals) + rounding))
         zero = jnp.zeros_like(residuals)
         both = sum(jnp.abs(jnp.sum(loss(zero + r) - loss(zero))) for r in (typical, -typical))
         unit = jnp.where(both > 0, both / 2, total) / rows
@@ -147,6 +152,6 @@ def difference(before: Array, after: Array, estimate: Array | float, noise: Arra
 def excess(task: Task, old: Array, old_residuals: Array, new: Array) -> tuple[Array, Array]:
     """How far the summed objective at `new` is above that at `old`, and the new residuals."""
     residuals = task.residuals(new)
-    change = difference(old_residuals, residuals, 0.0, _rounding(residuals))
+    change = difference(old_residuals, residuals, 0.0, _last_digits(residuals))
     rise = task.loss.increase(old_residuals, change) + task.penalty(new) - task.penalty(old)
     return jnp.where(jnp.isfinite(task.value(new, residuals) + rise), rise, jnp.inf), residuals

@@ -2,9 +2,14 @@
 
 From Python a stage is compiled only when a fit needs it, and runs in short calls, between which the
 history is kept, progress is shown and Ctrl-C is heard.
+
+A pass on a small task is hundreds of tiny operations, which compile and run several times faster as
+one CPU kernel. Where inner cannot be in a kernel, the parts before and after it still can.
 """
 
+import dataclasses
 import functools
+import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -15,11 +20,12 @@ import numpy as np
 import tqdm
 from jax import Array, lax
 
-from smodjax._compile import programs
+from smodjax._compile import kernel, programs, staging, xla
 from smodjax._support import trees
 from smodjax._support.trees import Tree
-from smodjax.solve import _hints
+from smodjax.solve import _point
 from smodjax.solve._result import History
+from smodjax.solve._task import Task
 
 T = TypeVar("T")
 
@@ -95,11 +101,11 @@ class InProgram(Runner):
 
         def stretch(now: Any) -> Any:
             now = lax.cond(now.stale, functools.partial(stage.aside, shared), lambda x: x, now)
-            return _hints.inlined(passes, shared)(shared, now)
+            return _inlined(passes, shared)(shared, now)
 
         if stage.aside is None:
             return passes(shared, state)
-        return _hints.inlined(stage.conclude, shared)(shared, self.repeat(stretch, state))
+        return _inlined(stage.conclude, shared)(shared, self.repeat(stretch, state))
 
 
 class FromPython(Runner):
@@ -126,13 +132,13 @@ class FromPython(Runner):
 
     def run(self, stage: Stage, shared: Tree, state: Any) -> Any:
         descends, loop = stage.aside is not None, _loop(stage)
-        compiled = _hints.compiled(loop, shared) if descends else programs.jit(loop)
+        program = _compiled(loop, shared) if descends else programs.jit(loop)
         passes, first = _ENTRIES_PER_CALL / sum(x.size for x in jax.tree.leaves(state)), True
         while not state.done:
             if descends and state.stale:
                 state = programs.jit(stage.aside)(shared, state)
             began, most = time.perf_counter(), np.int32(np.clip(passes, 1, _PASSES_PER_CALL))
-            state, log, count = compiled(shared, state, most)
+            state, log, count = program(shared, state, most)
             log, seconds = np.asarray(log)[: int(count)], time.perf_counter() - began
             self._entries += [(*row[:2], descends, int(row[2])) for row in log.tolist()]
             if not first:  # which may have compiled
@@ -141,7 +147,7 @@ class FromPython(Runner):
             self._show(stage.name, len(log), log[-1, 0])
             first = False
         if descends:
-            state = _hints.compiled(stage.conclude, shared)(shared, state)
+            state = _compiled(stage.conclude, shared)(shared, state)
         return _scalars_on_host(state)
 
     def mark(self) -> int:
@@ -197,3 +203,52 @@ def _passes(stage: Stage, shared: Tree, state: Any, most: Array) -> tuple[Any, A
 
     log = jnp.zeros((_PASSES_PER_CALL, len(Entry._fields)), state.entry.value.dtype)
     return lax.while_loop(going, advance, (state, log, jnp.int32(0)))
+
+
+_KERNEL_ENTRIES = 4096  # from this size on XLA hands a sum to a library, which no kernel can call
+
+Function = Callable[..., Any]
+
+
+def _is_small(task: Task) -> bool:
+    plain = task.direct and task.outer.box is not None
+    return plain and (task.rows + 4 * task.size) * (task.size + 1) < _KERNEL_ENTRIES
+
+
+def fused(function: Function) -> Function:
+    """For a `function(task, ...)` that on a small task never calls inner."""
+
+    @functools.wraps(function)
+    def call(task: Task, *arguments: Tree) -> Any:
+        if kernel.is_tracing() or not _is_small(task):
+            return function(task, *arguments)
+        bare = dataclasses.replace(task, inner=None, data=None)  # type: ignore[arg-type]
+        return kernel.where_possible(function)(bare, *arguments)
+
+    return call
+
+
+def _compiled(function: Function, task: Task) -> Function:
+    """`function(task, ...)` as a program of its own."""
+    if not (xla.hints_apply() and _is_small(task)):
+        return programs.jit(function)
+    # A least-squares pass has no inner loop, so optimizing it costs more than running it.
+    loops = task.piecewise or task.regularizer is not None
+    options = xla.SINGLE_KERNEL_OPTIONS if loops else xla.QUICK_KERNEL_OPTIONS
+    return programs.jit(_whole(function), options)
+
+
+_whole = functools.lru_cache(maxsize=8)(kernel.where_possible)
+
+
+def _inlined(function: Function, task: Task) -> Function:
+    """The same in a user's program, where no option keeps libraries out of a kernel."""
+    if not _is_small(task):
+        return function
+    x = jax.ShapeDtypeStruct((task.size,), task.dtype)
+    plain = all(
+        equation.primitive.name != "dot_general"
+        and all(math.prod(getattr(v.aval, "shape", ())) < _KERNEL_ENTRIES for v in equation.invars)
+        for equation in staging.equations(jax.make_jaxpr(_point.linearized)(task, x).jaxpr)
+    )
+    return kernel.where_possible(function) if plain else function

@@ -1,28 +1,43 @@
-"""From the arguments of `solve` to a `Task`."""
+"""From the arguments of `solve` to a `Task`, with the cheapest plan for its Jacobian."""
 
+import dataclasses
+import functools
 import itertools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
+from jax.typing import DTypeLike
 
 from smodjax import sparse
 from smodjax._compile import jaxprs, linear_form
+from smodjax._compile.modes import NO_DERIVATIVE
 from smodjax._compile.staging import Traced
 from smodjax._compile.tracing import trace
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
+from smodjax.jacobians import Form
 from smodjax.objective import Composite
 from smodjax.regularizers import Regularizer
-from smodjax.solve import _inputs, _rules, subproblem
+from smodjax.solve import _inputs
 from smodjax.solve._inputs import Parameters
-from smodjax.solve._task import Task
-from smodjax.solvers import gap_tolerance
+from smodjax.solve._task import Plan, Task, switches
+from smodjax.subproblem import gap_tolerance, rows_to_keep
+
+T = TypeVar("T")
+
+_LEAST_BLOCKS = 8  # a smaller J is quicker stored than streamed
+_QUICK, _BEARABLE = 1e8, 2e10  # multiply-adds of a factorization
+_PRODUCTS = 1000  # an iterative solve costs as much as so many, at the speed of a factorization
+_MOST_ENTRIES = 2e8  # that a plan may hold, if there is another
+_SPARSE = 0.25  # the share of J's entries below which the nonzeros are stored
 
 
-def number(value: Any, dtype: Any) -> Any:
+def number(value: Any, dtype: DTypeLike) -> Any:
     """An option as a scalar of this type, so that another value compiles nothing."""
     if isinstance(value, jax.core.Tracer):
         return jnp.asarray(value).astype(dtype)
@@ -32,7 +47,11 @@ def number(value: Any, dtype: Any) -> Any:
 
 
 def make_task(
-    objective: Composite, regularizer: Regularizer | None, data: Tree, x0: Tree, tolerance: Any
+    objective: Composite,
+    regularizer: Regularizer | None,
+    data: Tree,
+    x0: Tree,
+    tolerance: float | None,
 ) -> tuple[Task, Parameters, bool]:
     """The task, the start, and whether the data is too coarse in the working precision."""
     given, data, start, coarse, inner = _first_reading(objective, data, x0)
@@ -59,7 +78,7 @@ def make_task(
         custom=custom,
         data=jax.tree.map(_on_device, data),
         tolerance=number(gap_tolerance(dtype) if tolerance is None else tolerance, dtype),
-        rules=_rules.switches(),  # type: ignore[arg-type]
+        rules=switches(),  # type: ignore[arg-type]
         structure=jax.tree.structure(params),
         shapes=tuple(map(np.shape, jax.tree.leaves(params))),
         samples=checks.sample_count(data),
@@ -68,7 +87,7 @@ def make_task(
         matrix_free=objective.matrix_free is not None,
         affine=linear_form.is_affine(inner.program, len(jax.tree.leaves(params))),
     )
-    return subproblem.planned(task), start, coarse
+    return _planned(task), start, coarse
 
 
 def _on_device(leaf: Any) -> Array:
@@ -97,7 +116,7 @@ def _first_reading(
         dtype = trees.working_dtype(start.values)
 
         def inner(
-            params: Tree, sample: Tree, start: Parameters = start, dtype: Any = dtype
+            params: Tree, sample: Tree, start: Parameters = start, dtype: DTypeLike = dtype
         ) -> Array:
             return objective.sample_residuals(start.restore(params), sample).astype(dtype)
 
@@ -124,3 +143,82 @@ def _with_arrays(regularizer: Regularizer | None, params: Tree) -> Regularizer |
     return jax.tree.map(
         lambda x: x if isinstance(x, jax.Array) else np.asarray(x, dtype), regularizer
     )
+
+
+def _planned(task: Task) -> Task:
+    if not task.matrix_free and _work(task, _dense_plan(task)) <= _QUICK:
+        return dataclasses.replace(task, plan=_dense_plan(task, streams=_is_two_way))
+    return dataclasses.replace(task, plan=_by_cost(task))
+
+
+def _by_cost(task: Task) -> Plan:
+    if task.matrix_free:
+        return Plan(Form.PRODUCTS)
+    dense, entries = _dense_plan(task, streams=_is_two_way), _entries(task)
+    if entries < _SPARSE * task.rows * task.size and entries < _MOST_ENTRIES / 8:
+        form = Form.NONZEROS
+    elif _is_two_way(task):
+        form, entries = Form.PRODUCTS, task.samples * task.size
+    else:
+        return dense
+    work = _work(task, dense)
+    if work > _BEARABLE or entries_held(task, dense) > _MOST_ENTRIES:
+        return Plan(form)
+    return dense if work <= _PRODUCTS * entries else Plan(form, fallback=dense)
+
+
+def _dense_plan(task: Task, streams: Callable[[Task], bool] = lambda _: True) -> Plan:
+    if not task.direct:
+        return Plan()
+    kept = rows_to_keep(task.rows, task.size) if task.piecewise else None
+    tall = task.samples >= _LEAST_BLOCKS * task.block_size
+    streamed = tall and (kept or not task.piecewise) and streams(task)
+    return Plan(Form.BLOCKS if streamed else Form.ROWS, kept, Plan() if kept else None)
+
+
+def _work(task: Task, plan: Plan) -> int:
+    return (plan.kept or task.rows) * task.size * min(task.rows, task.size)
+
+
+def entries_held(task: Task, plan: Plan) -> int:
+    """About how many numbers a step holds at once, besides the data."""
+    streamed = max(plan.kept or 0, task.block_size * task.width)
+    stored = {Form.ROWS: task.rows, Form.BLOCKS: streamed}.get(plan.form, 0)
+    return 20 * (task.rows + task.size) + 6 * (stored * task.size + min(stored, task.size) ** 2)
+
+
+def _by_shapes(function: Callable[[Task, jax.ShapeDtypeStruct], T]) -> Callable[[Task], T]:
+    """Remembers the answers of a function that traces inner, and reads no entry of an array."""
+
+    @functools.lru_cache(maxsize=16)
+    def remembered(structure: PyTreeDef, *leaves: jax.ShapeDtypeStruct) -> T:
+        task = structure.unflatten(leaves)
+        return function(task, jax.ShapeDtypeStruct((task.size,), task.dtype))
+
+    def call(task: Task) -> T:
+        leaves, structure = jax.tree.flatten(task)
+        types = map(jax.typeof, leaves)
+        return remembered(structure, *(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types))
+
+    return call
+
+
+@_by_shapes
+def _entries(task: Task, x: jax.ShapeDtypeStruct) -> int:
+    """The multiply-adds of a product with J."""
+    return int(jax.eval_shape(lambda t, x: t.linearized(x, t.data).jacobian, task, x).entries)
+
+
+@_by_shapes
+def _is_two_way(task: Task, x: jax.ShapeDtypeStruct) -> bool:
+    """Whether JAX can make both products with J. A loop in inner may allow only one."""
+
+    def both(task: Task, x: Array) -> Array:
+        jacobian = task.jacobian(x, None)
+        return jacobian.pull_back(jacobian.apply(x))
+
+    try:
+        jax.eval_shape(both, task, x)
+    except NO_DERIVATIVE:
+        return False
+    return True

@@ -10,22 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smodjax import steps
+from smodjax import subproblem
 from smodjax._compile import placement, programs
 from smodjax._support import checks, memory, trees
 from smodjax._support.trees import Tree
+from smodjax.jacobians import Form
 from smodjax.objective import Composite
 from smodjax.optimizers import Optimizer, check_problem, prox_linear
 from smodjax.regularizers import Regularizer
-from smodjax.solve import _derivative, _jacobian, subproblem
+from smodjax.solve import _derivative
+from smodjax.solve._explore import MULTIPLES, Options
 from smodjax.solve._result import History, Solution, Status, Statuses
 from smodjax.solve._runners import FromPython, InProgram
-from smodjax.solve._setup import make_task, number
-from smodjax.solve._task import Storage, Task, flat
-from smodjax.solve.descent import Found
-from smodjax.solve.search import HEATS, Options, search
+from smodjax.solve._search import search
+from smodjax.solve._setup import entries_held, make_task, number
+from smodjax.solve._stopping import Found
+from smodjax.solve._task import Task
 
-_LARGE = Storage.SPARSE, Storage.NONE
+_LARGE = Form.NONZEROS, Form.PRODUCTS
 
 
 def solve(
@@ -105,7 +107,7 @@ def solve(
     checks.count("batch_size", batch_size)
     checks.require("batch_size", batch_size, lambda m: m <= n, f"at most the {n} samples")
 
-    scalable, large = not task.matrix_free and task.separable, task.plan.storage in _LARGE
+    scalable, large = not task.matrix_free and task.separable, task.plan.form in _LARGE
     if precondition is None:
         precondition = scalable and not large and learning_rate is None
     elif precondition and not scalable:
@@ -116,12 +118,14 @@ def solve(
     explores = isinstance(max_epochs, jax.core.Tracer) or bool(max_epochs > 0)
     polish = polish is None or polish
     explores &= not (polish and task.convex)
-    entries = subproblem.entries_held(task, task.plan)
+    entries = entries_held(task, task.plan)
     memory.require("A step on all the data", dtype.itemsize * entries)
     if explores and not (large and polish):
-        entries = steps.entries_held(objective, regularizer, task.width * batch_size, task.size)
+        entries = subproblem.entries_held(
+            objective, regularizer, task.width * batch_size, task.size
+        )
         memory.require(f"A step at batch size {batch_size}", dtype.itemsize * entries)
-    default_attempts = 1 if (large if polish else learning_rate is not None) else len(HEATS)
+    default_attempts = 1 if (large if polish else learning_rate is not None) else len(MULTIPLES)
     options = Options(
         learning_rate=None if learning_rate is None else number(learning_rate, dtype),
         hold_epochs=number(hold_epochs, np.int32),
@@ -168,7 +172,7 @@ def _plain(progress: bool, task: Task, options: Options, x0: Tree, coarse: bool)
 
 @placement.on_copies
 def _traced(task: Task, options: Options, x0: Tree, coarse: bool) -> Solution:
-    found = _differentiable(task, options, flat(x0))
+    found = _differentiable(task, options, trees.flat(x0))
     code = found.status
     if coarse:
         code = jnp.where(code == Status.CONVERGED.code, Status.PRECISION.code, code)
@@ -222,9 +226,9 @@ def _explain(task: Task, found: Found) -> None:
         residuals = task.residuals(found.x)
         checks.finite("At x0, the loss is not finite: the array of residuals", residuals)
         raise ValueError(f"At x0, the loss is not finite: it overflows to {found.value}.")
-    if task.plan.storage in _LARGE:
+    if task.plan.form in _LARGE:
         return
-    residuals, matrix = _jacobian.dense(task, found.refused)
+    residuals, matrix = task.dense(found.refused)
     if not np.isfinite(task.value(found.refused, residuals)):
         return
     bad = ~np.isfinite(np.reshape(matrix, (task.samples, -1))).all(axis=1)

@@ -1,54 +1,55 @@
 """The problem as the layers of `solve` see it: flat parameters, and losses that are summed."""
 
+import contextlib
+import contextvars
 import dataclasses
 import enum
-import itertools
 import math
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from smodjax import losses
-from smodjax._compile import precision
+from smodjax._compile import modes, precision, staging
 from smodjax._compile.staging import Traced
 from smodjax._support import trees
 from smodjax._support.trees import Tree
+from smodjax.jacobians import (
+    Form,
+    Jacobian,
+    NonzerosJacobian,
+    OperatorJacobian,
+    StreamedJacobian,
+    TreeJacobian,
+)
 from smodjax.objective import Composite
 from smodjax.regularizers import Regularizer
+from smodjax.subproblem import LinearizedModel, Way, linearize, way
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-def flat(tree: Tree) -> Array:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-
-
-class Storage(enum.Enum):
-    """How the Jacobian of all the data is held."""
-
-    DENSE = enum.auto()
-    STREAMED = enum.auto()  # made again whenever it is needed, a block of rows at a time
-    SPARSE = enum.auto()
-    NONE = enum.auto()  # its products are derivatives of inner
+_BLOCK_ENTRIES = 2**16  # fits a processor's cache, with room for what is made from it
 
 
 class Plan(NamedTuple):
-    """How subproblems are solved.
+    """How the Jacobian of all the data is held, which decides how subproblems can be solved.
 
     Attributes:
-      direct: whether by a factorization or an interior point, and not by the iterative solver.
-      kept: how many residuals they model exactly, or None for all.
+      kept: how many residuals subproblems model exactly, or None for all.
       fallback: a dearer plan, for a descent that stalls with this one.
     """
 
-    storage: Storage = Storage.DENSE
-    direct: bool = True
+    form: Form = Form.ROWS
     kept: int | None = None
-    fallback: Any = None
+    fallback: "Plan | None" = None
 
 
 @jax.tree_util.register_dataclass
@@ -76,7 +77,7 @@ class Task:
     data: Tree
     tolerance: Array
     rules: Array
-    structure: Any = static()  # noqa: RUF009
+    structure: PyTreeDef = static()  # noqa: RUF009
     shapes: tuple[tuple[int, ...], ...] = static()
     samples: int = static()
     width: int = static()
@@ -95,7 +96,7 @@ class Task:
         return self.samples * self.width
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.tolerance.dtype
 
     @property
@@ -112,9 +113,20 @@ class Task:
         return self.outer.box is not None and self.outer.box.bounded
 
     @property
+    def direct(self) -> bool:
+        """Whether its subproblems are factored, and not solved by conjugate gradients."""
+        given = self.plan.form, self.rows, self.size, self.outer, self.regularizer
+        return way(*given, damped=False) is Way.PRIMAL
+
+    @property
+    def block_size(self) -> int:
+        """The samples in a block of a streamed J."""
+        return -(-max(_BLOCK_ENTRIES // self.size, 4 * self.size) // self.width)
+
+    @property
     def separable(self) -> bool:
         """Whether the regularizer, if there is one, acts entry by entry."""
-        return self.regularizer is None or bool(self.regularizer.powers)
+        return self.regularizer is None or self.regularizer.separable
 
     @property
     def regularizer(self) -> Regularizer | None:
@@ -145,10 +157,11 @@ class Task:
         """The objective on `data`, for its residuals and their derivatives."""
         return Composite(losses.squared(), lambda params, sample: self.inner(params, sample))
 
-    def unravel(self, x: Any) -> Tree:
-        ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
-        parts = (x[a:b].reshape(shape) for (a, b), shape in zip(ends, self.shapes, strict=True))
-        return self.structure.unflatten(parts)
+    def unravel(self, x: Array | np.ndarray) -> Tree:
+        return trees.unravel(self.structure, self.shapes, x)
+
+    def flat_regularizer(self, x: Array) -> Regularizer | None:
+        return self.regularizer and self.regularizer.raveled(self.structure, self.shapes, x)
 
     def take(self, indices: Array) -> "Task":
         """The task on these samples."""
@@ -165,6 +178,58 @@ class Task:
         found = self.unweighted.residuals(self.unravel(x), self.data)
         return self.scaled(losses.unmasked(self.outer, found))
 
+    def linearized(self, x: Array, data: Tree) -> LinearizedModel:
+        """inner itself on these samples, with whatever structure its Jacobian has."""
+        return linearize(self.unweighted, self.unravel(x), data)
+
+    def dense(self, x: Array) -> tuple[Array, Array]:
+        """The residuals and J."""
+        model = self.linearized(x, self.data)
+        residuals = self.scaled(losses.unmasked(self.outer, model.residuals))
+        return residuals, _scaled_rows(model, self.row_scales)
+
+    def jacobian(self, x: Array, matrix: Array | None) -> Jacobian:
+        """J in the plan's form. `matrix` is J, if that form stores it."""
+        if matrix is not None:
+            return TreeJacobian.of(matrix)
+        if self.plan.form is Form.NONZEROS:
+            tree = self.linearized(x, self.data).jacobian
+            assert isinstance(tree, TreeJacobian)
+            return NonzerosJacobian(tree, self.row_scales, self.shapes)
+        residuals, backward = jax.vjp(lambda x: jnp.ravel(self.residuals(x)), x)
+        products = OperatorJacobian(backward, jnp.ones_like(residuals))
+        if self.plan.form is not Form.BLOCKS:
+            return products
+
+        def rows(samples: tuple[Tree, Array | None]) -> Array:
+            return _scaled_rows(self.linearized(x, samples[0]), samples[1])
+
+        return StreamedJacobian(products, rows, (self.data, self.row_scales), self.block_size)
+
+    def model(self, x: Array, residuals: Array, matrix: Array | None) -> LinearizedModel:
+        return LinearizedModel(x, residuals, self.jacobian(x, matrix), self.loss)
+
+    def gradient(self, x: Array, duals: Array) -> Array:
+        """J^T duals."""
+        return modes.pull_back(self.residuals, x, duals)
+
+    def hessian(self, x: Array, duals: Array) -> Array:
+        """That of duals @ inner."""
+        return (jax.jacrev if self._has_backward_rule else jax.jacfwd)(self.gradient)(x, duals)
+
+    def derivative(self, function: Callable[[Tree], Tree], at: Tree) -> Callable[[Tree], Tree]:
+        """The linear map that is the derivative of a function that calls inner."""
+        if not self._has_backward_rule:
+            return jax.linearize(function, at)[1]
+        results, backward = jax.vjp(function, at)
+        return modes.transposed(backward, results)
+
+    @property
+    def _has_backward_rule(self) -> bool:
+        """Forward mode through a `custom_vjp` may fail only at compilation, too late to catch."""
+        operations = staging.equations(self.inner.program.jaxpr)
+        return any(equation.primitive.name == "custom_vjp_call" for equation in operations)
+
     def penalty(self, x: Array) -> Array:
         if self.regularizer is None:
             return jnp.zeros_like(self.tolerance)
@@ -175,4 +240,45 @@ class Task:
         return (jnp.sum(self.loss(residuals)) + self.penalty(x)) / self.samples
 
     def feasible(self, x: Array) -> Array:
-        return x if self.regularizer is None else flat(self.regularizer.prox(self.unravel(x), 0.0))
+        return (
+            x
+            if self.regularizer is None
+            else trees.flat(self.regularizer.prox(self.unravel(x), 0.0))
+        )
+
+
+def _scaled_rows(model: LinearizedModel, scales: Array | None) -> Array:
+    return model.matrix() if scales is None else scales.reshape(-1, 1) * model.matrix()
+
+
+class Rule(enum.IntEnum):
+    """The rules that the textbook method does not have, and that only hard small problems need.
+
+    Each has a switch, which compiles nothing. With it `experiments.benchmark_small` counts the
+    problems that the rule saves, and a test holds one of them. The first three belong to the
+    descent, and the others are legs of the search.
+    """
+
+    WATCHDOG = 0  # a poor step along a curved valley is judged together with the next ones
+    RESTRAINT = 1  # a step that makes a column of J collapse is refused
+    CURVATURE = 2  # inner's own Hessian joins a model that cannot finish without it
+    NUDGE = 3  # a second descent from nearby leaves a saddle or a maximum
+    LEAST_SQUARES = 4  # a kink can trap a system of equations where its squares slide on
+    EXPLORATION = 5  # long minibatch steps cross the ridges between basins
+    RESTARTS = 6  # scattered starts reach basins that no path leads to, as beyond a pole
+
+
+_OFF: contextvars.ContextVar[tuple[Rule, ...]] = contextvars.ContextVar("rules off", default=())
+
+
+def switches() -> np.ndarray:
+    return np.array([rule not in _OFF.get() for rule in Rule])
+
+
+@contextlib.contextmanager
+def without(*rules: Rule) -> Iterator[None]:
+    token = _OFF.set(rules)
+    try:
+        yield
+    finally:
+        _OFF.reset(token)

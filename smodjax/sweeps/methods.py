@@ -12,10 +12,10 @@ import optax
 from jax import Array
 
 from smodjax import optimizers, steps
+from smodjax._compile.modes import NO_DERIVATIVE
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.adaptive import adaptive
-from smodjax.jacobians import NO_DERIVATIVE
 from smodjax.objective import Composite
 from smodjax.problems import Problem
 from smodjax.solvers import Solver

@@ -9,14 +9,13 @@ from collections.abc import Callable, Generator, Mapping
 import jax
 import numpy as np
 
-from smodjax import steps
+from smodjax import subproblem
 from smodjax._compile import programs
 from smodjax._support import checks, memory, trees
 from smodjax._support.trees import Tree
-from smodjax.models import linearize
 from smodjax.objective import full_value
 from smodjax.problems import Problem
-from smodjax.solvers import Solver
+from smodjax.subproblem import Solver, linearize
 from smodjax.sweeps import methods
 from smodjax.sweeps.engine import devices
 from smodjax.sweeps.engine.lanes import Lanes, run_cells
@@ -100,7 +99,7 @@ class Plan:
             linear = functools.partial(linearize, problem.objective)
             jacobian = jax.eval_shape(linear, problem.params, batch).jacobian
             row_length = min(d, -(-jacobian.entries // rows))
-        entries = steps.entries_held(problem.objective, problem.regularizer, rows, row_length)
+        entries = subproblem.entries_held(problem.objective, problem.regularizer, rows, row_length)
         size = self.dtype.itemsize * entries
         memory.require(f"A subproblem at batch size {m}", jax.local_device_count() * size)
         return step_bytes + size

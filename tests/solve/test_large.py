@@ -34,7 +34,7 @@ CASES = {
 @pytest.mark.parametrize("make", [pytest.param(f, marks=m, id=k) for k, (f, m) in CASES.items()])
 def test_it_converges_to_the_objective_of_its_peer(make):
     case = make(np.random.default_rng(1))
-    assert not make_task(case.objective, case.regularizer, case.data, case.x0, None)[0].plan.direct
+    assert not make_task(case.objective, case.regularizer, case.data, case.x0, None)[0].direct
     fit = case.solve()
     assert fit.converged and fit.stationarity <= 1e-10
     assert fit.value == pytest.approx(case.value(fit.params))

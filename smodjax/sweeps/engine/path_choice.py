@@ -13,7 +13,7 @@ from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner
 from smodjax.problems import Problem
 from smodjax.schedules import experiment_rate
-from smodjax.solvers import ActiveSet, Solver
+from smodjax.subproblem import ActiveSet, Solver
 from smodjax.sweeps import methods
 from smodjax.sweeps.engine import devices, general_path, gram_path
 from smodjax.sweeps.engine.path import Path

@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smodjax._compile.modes import NO_DERIVATIVE
 from smodjax._support import trees
 from smodjax._support.trees import Tree, matmul
-from smodjax.jacobians import NO_DERIVATIVE, Form
+from smodjax.jacobians import Form
 from smodjax.losses import Loss, unmasked
-from smodjax.models import LinearizedModel
+from smodjax.models import LinearizedModel, Minibatch
 from smodjax.objective import Composite
 
 
@@ -97,7 +98,7 @@ class _SpanJacobian:
 
         return _span(self.kernels, jax.tree.map(pulled, self.slopes))
 
-    def gram(self) -> Array:
+    def gram(self, weights: Tree = None) -> Array:
         def block(slopes: Array, kernel: Array) -> Array:
             c, m, p, k = slopes.shape
             left = jnp.sum(slopes[..., None] * kernel.reshape(1, m, 1, k, m * k), axis=3)
@@ -162,7 +163,7 @@ class Link:
 
 
 @dataclasses.dataclass(frozen=True)
-class SpanMinibatch:
+class SpanMinibatch(Minibatch):
     """A `Minibatch` whose points are `Span`s. `kernels` is A A^T, and `features` are x's."""
 
     link: Link
@@ -194,8 +195,8 @@ class SpanMinibatch:
         model = self.linearize(point)
         return model.pull_back(self.outer.slope(model.residuals) / model.batch_size)
 
-    def squared_norm(self, vector: Span) -> Array:
-        return jnp.abs(_dot(vector, vector))
+    def dot(self, a: Span, b: Span) -> Array:
+        return _dot(a, b)
 
     def closed_prox(self, centre: Span, learning_rate: Array) -> Span | None:
         features = self._features_at(centre)

@@ -19,10 +19,9 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from smodjax import sparse
-from smodjax._compile import programs
+from smodjax._compile import modes, programs
 from smodjax._support import trees
 from smodjax._support.trees import Tree
-from smodjax.jacobians import NO_DERIVATIVE
 from smodjax.objective import has_closed_prox
 from smodjax.problems import Problem
 from smodjax.schedules import experiment_rate
@@ -213,10 +212,10 @@ def _of_derivative(problem: Problem, at: Sequence[Tree]) -> Print:
 
         found = residuals(params)
         weights = _pattern(found.size, 1).reshape(found.shape).astype(found.dtype)
-        try:
-            return [jax.vjp(residuals, params)[1](weights)]
-        except NO_DERIVATIVE:  # a `while_loop` has only forward derivatives
-            return [jax.jvp(residuals, (params,), (trees.cast_like(at[1], params),))[1]]
+        return modes.either(
+            lambda: [jax.vjp(residuals, params)[1](weights)],
+            lambda: [jax.jvp(residuals, (params,), (trees.cast_like(at[1], params),))[1]],
+        )
 
     compiled = programs.compiled(probe, at[0], problem.data)
     return [pair for params in at for pair in _condense(compiled(params, problem.data))]
