@@ -1,27 +1,30 @@
 """Stochastic model-based optimization in JAX."""
 
+import sys
+
 from smodjax import files, losses, problems, regularizers, schedules, solvers
 from smodjax._support.version import __version__
-from smodjax.adaptive import AdaptiveState, adaptive
 from smodjax.inners import LinkedInner, MatrixFreeInner
-from smodjax.models import LinearizedModel, linearize
-from smodjax.objective import Composite
-from smodjax.optimizers import (
+from smodjax.methods import (
+    AdaptiveState,
     ModelBasedState,
+    VarianceReducedState,
+    adaptive,
     momentum_point,
+    moreau_envelope,
     prox_linear,
     prox_point,
     subgradient,
     truncated,
+    variance_reduced,
 )
+from smodjax.objective import Composite
 from smodjax.problems import Problem
 from smodjax.solve import Solution, Status, solve
 from smodjax.sparse import sparse_rows
-from smodjax.stationarity import moreau_envelope
-from smodjax.subproblem import Step, prox
+from smodjax.subproblem import LinearizedModel, Step, linearize, prox
 from smodjax.sweeps import Results, load_results, sweep
 from smodjax.uncertainty import covariance
-from smodjax.variance_reduction import VarianceReducedState, variance_reduced
 
 __all__ = [
     "AdaptiveState",
@@ -59,3 +62,11 @@ __all__ = [
     "truncated",
     "variance_reduced",
 ]
+
+# The import paths under which the modules of `smodjax.methods` were released.
+for _name in (
+    *("adaptive", "models", "momentum", "optimizers", "recipe", "stationarity"),
+    *("transformation", "variance_reduction"),
+):
+    sys.modules[f"{__name__}.{_name}"] = sys.modules[f"{__name__}.methods.{_name}"]
+    globals().setdefault(_name, sys.modules[f"{__name__}.{_name}"])

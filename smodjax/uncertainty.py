@@ -18,9 +18,9 @@ from smodjax import sparse
 from smodjax._compile import linalg, placement, precision, programs, tracing
 from smodjax._support import memory, trees
 from smodjax._support.trees import Tree, matmul
-from smodjax.models import LinearizedModel, linearize
+from smodjax.methods import check_problem
 from smodjax.objective import Composite
-from smodjax.optimizers import check_problem
+from smodjax.subproblem import LinearizedModel, linearize
 
 _COLUMNS = 32  # of a matrix, which are computed together
 _MATRICES = 8  # about how many of the covariance's size are held at once

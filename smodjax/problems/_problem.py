@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from smodjax import sparse
 from smodjax._support import arrays, checks, memory
 from smodjax._support.trees import Tree
+from smodjax.methods import check_problem
 from smodjax.objective import Composite
-from smodjax.optimizers import check_problem
 from smodjax.regularizers import Regularizer
 
 Matrix = np.ndarray | sparse.SparseRows

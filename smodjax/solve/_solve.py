@@ -15,8 +15,8 @@ from smodjax._compile import placement, programs
 from smodjax._support import checks, memory, trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import Form
+from smodjax.methods import Optimizer, check_problem, prox_linear
 from smodjax.objective import Composite
-from smodjax.optimizers import Optimizer, check_problem, prox_linear
 from smodjax.regularizers import Regularizer
 from smodjax.solve import _derivative
 from smodjax.solve._explore import MULTIPLES, Options

@@ -4,40 +4,41 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import DTypeLike
 
-from smodjax import optimizers, steps
-from smodjax._compile.modes import NO_DERIVATIVE
+from smodjax._compile import modes
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
-from smodjax.adaptive import adaptive
+from smodjax.methods import (
+    Optimizer,
+    adaptive,
+    prox_linear,
+    prox_point,
+    subgradient,
+    truncated,
+    variance_reduced,
+)
 from smodjax.objective import Composite
 from smodjax.problems import Problem
-from smodjax.solvers import Solver
+from smodjax.subproblem import Solver
 from smodjax.sweeps.grid import NESTEROV, Grid, MakeSchedule
-from smodjax.variance_reduction import variance_reduced
 
 MakeOptimizer = Callable[..., optax.GradientTransformation]
 Method = str | MakeOptimizer
 
 METHODS: dict[str, MakeOptimizer] = {
-    "sgd": optimizers.subgradient,
-    "spl": optimizers.prox_linear,
-    "spp": optimizers.prox_point,
-    "truncated": optimizers.truncated,
+    "sgd": subgradient,
+    "spl": prox_linear,
+    "spp": prox_point,
+    "truncated": truncated,
 }
 NAMES = (*METHODS, "spl_adaptive", "sgd_vr", "spl_vr", "spp_vr")
-_STEPS: dict[str, Callable[..., steps.Step]] = {
-    "sgd": steps.linear_step,
-    "spl": steps.prox_linear_step,
-    "spp": steps.prox_point_step,
-    "truncated": steps.prox_linear_step,
-}
 
 
 class Setting(NamedTuple):
@@ -65,21 +66,23 @@ class Variant:
         rate = setting.learning_rate
         return rate if self.schedule is None else self.schedule(rate, self.budget)
 
-    def optimizer(self, make: MakeOptimizer, setting: Setting) -> Any:
+    def optimizer(self, make: MakeOptimizer, setting: Setting) -> Optimizer:
         momentum = setting.momentum if self.momentum is True else self.momentum
         options = {"momentum": momentum} if self.momentum else {}
         return optax.with_extra_args_support(make(self.learning_rate(setting), **options))
 
 
 def update(
-    optimizer: Any, objective: Composite, params: Tree, state: Tree, batch: Tree, indices: Array
-) -> Any:
+    optimizer: Optimizer,
+    objective: Composite,
+    params: Tree,
+    state: Tree,
+    batch: Tree,
+    indices: Array,
+) -> tuple[Tree, Tree]:
     """A user's optimizer's update, with all that those of optax and of this package may ask for."""
     value = objective(params, batch).astype(trees.working_dtype(params))
-    try:
-        grad = jax.grad(objective)(params, batch)
-    except NO_DERIVATIVE:  # a `while_loop` has only forward derivatives
-        grad = jax.jacfwd(objective)(params, batch)
+    grad = modes.grad(lambda x: objective(x, batch))(params)
     extras = {"batch": batch, "indices": indices, "grad": grad, "value": value}
     return optimizer.update(grad, state, params, **extras)
 
@@ -94,7 +97,9 @@ def optimizer(method: Method, problem: Problem, solver: Solver | None, data: Tre
         return method
     model, _, wrapper = method.partition("_")
     make, objective = METHODS[model], problem.objective
-    options = {"regularizer": problem.regularizer, **_solver_option(method, solver)}
+    options: dict[str, Tree] = {"regularizer": problem.regularizer}
+    if has_subproblem(method):
+        options["solver"] = solver
     if wrapper == "vr":
         return functools.partial(variance_reduced, make, objective, data, **options)
     if wrapper == "adaptive":
@@ -102,14 +107,6 @@ def optimizer(method: Method, problem: Problem, solver: Solver | None, data: Tre
             make, objective, max_learning_rate=cap, **options, **more
         )
     return functools.partial(make, objective, **options)
-
-
-def step(method: str, solver: Solver | None) -> steps.Method:
-    return functools.partial(_STEPS[method], **_solver_option(method, solver))
-
-
-def _solver_option(method: str, solver: Solver | None) -> dict[str, Any]:
-    return {"solver": solver} if has_subproblem(method) else {}
 
 
 def check(name: str, method: Method, grid: Grid, params: Tree, data: Tree) -> None:
@@ -138,7 +135,7 @@ def check(name: str, method: Method, grid: Grid, params: Tree, data: Tree) -> No
             ) from error
 
 
-def check_schedule(name: str, variant: Variant, dtype: Any) -> None:
+def check_schedule(name: str, variant: Variant, dtype: DTypeLike) -> None:
     if variant.schedule is not None:
         try:
             rate = variant.schedule(jnp.ones((), dtype), variant.budget)(jnp.int32(0))

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +12,10 @@ from jax import Array, lax
 from smodjax._compile import kernel
 from smodjax._support import trees
 from smodjax._support.trees import Tree
+from smodjax.methods import Optimizer, states_in
 from smodjax.objective import full_value
-from smodjax.optimizers import ModelBasedState
 from smodjax.problems import Problem
-from smodjax.solvers import Solver
+from smodjax.subproblem import Solver
 from smodjax.sweeps import methods
 from smodjax.sweeps.engine.path import Limits, Progress, checked, is_due, pick, stops
 from smodjax.sweeps.methods import Method, Setting, Variant
@@ -51,7 +50,7 @@ class GeneralPath:
         checks = min(self.most_checks, _JOINT_CHECKS) if self._checks_jointly else 1
         return min(checks * self.check_every, _LONGEST_CHUNK)
 
-    def fused(self, advance: Callable[..., Any]) -> Callable[..., Any]:
+    def fused(self, advance: Callable[..., Tree]) -> Callable[..., Tree]:
         return advance
 
     def init(self, shared: Tree, params: Tree, setting: Setting) -> Tree:
@@ -91,7 +90,7 @@ class GeneralPath:
         last = last._replace(value=jnp.where(due.any(), values[latest], last.value))
         return trees.select(stopped.any(), at_stop, last)
 
-    def _optimizer(self, data: Tree, setting: Setting) -> Any:
+    def _optimizer(self, data: Tree, setting: Setting) -> Optimizer:
         make = methods.optimizer(self.method, self.problem, self.solver, data)
         return self.variant.optimizer(make, setting)
 
@@ -134,11 +133,10 @@ class GeneralPath:
 
 
 def _reports(opt_state: Tree) -> list[tuple[Array, Array]]:
-    nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, ModelBasedState))
-    return [(n.converged, n.inner_iterations) for n in nodes if isinstance(n, ModelBasedState)]
+    return [(state.converged, state.inner_iterations) for state in states_in(opt_state)]
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 

@@ -2,14 +2,14 @@
 
 Every step adds a combination of the batch's rows to the centre. So the methods can work on its m
 weights and the batch's Gram matrix, never touching d, and carrying A x along with x makes the
-objective cost n in place of n d. The price is the n x n table A A^T. The methods themselves are
-those of `smodjax.steps`, unchanged.
+objective cost n in place of n d. The price is the n x n table A A^T. The steps are those of the
+optimizer's own `Recipe`.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,18 +17,17 @@ import numpy as np
 from jax import Array, lax
 
 from smodjax import sparse
-from smodjax._compile import kernel, placement, precision
+from smodjax._compile import kernel, placement
 from smodjax._support import trees
 from smodjax._support.trees import Tree, matmul
 from smodjax.inners import LinkedInner
 from smodjax.losses import mean_loss
-from smodjax.models import truncate
-from smodjax.momentum import Nesterov, Polyak
+from smodjax.methods import Recipe
 from smodjax.problems import Problem
-from smodjax.steps import Method, Step
+from smodjax.subproblem import Step
 from smodjax.sweeps.engine.path import Limits, Progress, checked, pick, stops
 from smodjax.sweeps.engine.span import Layout, Link, Span, SpanMinibatch
-from smodjax.sweeps.methods import Setting, Variant
+from smodjax.sweeps.methods import Setting
 
 _LARGEST_TABLE = 2**25  # entries
 _GENERAL_OVERHEAD = 30_000  # the fixed cost of a step on the general path, in multiply-adds
@@ -69,15 +68,6 @@ def suits(problem: Problem, batch_size: int, check_every: int) -> bool:
     )
 
 
-def truncated(link: Link) -> Link:
-    """The link whose prox-linear model is the truncated model of this one."""
-    inner = link.objective.linked
-    assert inner is not None
-    on_features = truncate(dataclasses.replace(link.objective, inner=inner.link), 0.0)
-    objective = dataclasses.replace(on_features, inner=LinkedInner(inner.rows, on_features.inner))
-    return dataclasses.replace(link, objective=objective)
-
-
 def _rows(inner: LinkedInner, params: Tree, data: Tree) -> list[Array]:
     return jax.tree.leaves(jax.vmap(functools.partial(inner.leaf_rows, params))(data))
 
@@ -100,25 +90,29 @@ class Tables(NamedTuple):
     data: Tree
 
 
-@dataclasses.dataclass(frozen=True)
+class Lifted(NamedTuple):
+    """A vector x as [A x, x] for each leaf. Its own type marks it in a momentum's memory."""
+
+    leaves: list[Array]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class GramPath:
-    """The state is [A x, x] per leaf and, with momentum, its memory in the same form.
+    """The state is the `Lifted` iterate and, with momentum, a memory of such vectors.
 
     Attributes:
       link: that of the objective.
-      modelled: the link that `method` steps on.
+      recipe: a run's method, on an objective with the same rows.
     """
 
     link: Link
-    modelled: Link
-    method: Method
+    recipe: Callable[[Setting], Recipe]
     samples: int
-    variant: Variant
     check_every: int
     single_kernel: bool
     longest_chunk: int = 1024
 
-    def fused(self, advance: Callable[..., Any]) -> Callable[..., Any]:
+    def fused(self, advance: Callable[..., Tree]) -> Callable[..., Tree]:
         return kernel.where_possible(advance) if self.single_kernel else advance
 
     def init(self, shared: Tables, params: Tree, setting: Setting) -> Tree:
@@ -127,17 +121,18 @@ class GramPath:
             jnp.pad(x.reshape(leaf.d, leaf.c).T, ((0, 0), (self.samples * leaf.k, 0)))
             for x, leaf in pairs
         ]
-        lifted = self._lift(shared, lifted)
-        return lifted, self._momentum(setting).init(lifted) if self.variant.momentum else None
+        x, recipe = self._lift(shared, Lifted(lifted)), self.recipe(setting)
+        return x, recipe.extrapolation(lifted[0].dtype).init(x) if recipe.has_momentum else None
 
     def params(self, state: Tree) -> Tree:
-        pairs = zip(state[0], self.link.layouts, strict=True)
+        pairs = zip(state[0].leaves, self.link.layouts, strict=True)
         return self.link.structure.unflatten(
             [x[:, -leaf.d :].T.reshape(leaf.leaf) for x, leaf in pairs]
         )
 
     def value(self, shared: Tables, state: Tree) -> Array:
-        features = [x[:, : len(rows)] for x, rows in zip(state[0], shared.rows, strict=True)]
+        pairs = zip(state[0].leaves, shared.rows, strict=True)
+        features = [x[:, : len(rows)] for x, rows in pairs]
         loss = self.link.objective.loss(shared.data)
         return mean_loss(loss, self.link.residuals(features, shared.data))
 
@@ -150,15 +145,15 @@ class GramPath:
         end: Array,
         limits: Limits,
     ) -> Progress:
+        recipe = self.recipe(setting)
+
         def step(now: Progress) -> Progress:
             indices = pick(batches, now.steps - progress.steps)
-            state, solved = self._step(shared, now.state, setting, indices, now.steps)
+            state, solved = self._step(shared, now.state, recipe, indices, now.steps)
             now = now.after(state, [(solved.converged, solved.iterations)])
             return checked(now, functools.partial(self.value, shared), self.check_every, limits)
 
-        def lifted(state: Tree) -> Tree:
-            return tuple(part and self._lift(shared, part) for part in state)
-
+        lifted = functools.partial(self._lift, shared)
         per_epoch = self.samples // batches.shape[1]  # every epoch starts a chunk
         due = progress.steps % (per_epoch * -(-_STEPS_BETWEEN_LIFTS // per_epoch)) == 0
         start = progress._replace(state=lax.cond(due, lifted, lambda same: same, progress.state))
@@ -166,56 +161,55 @@ class GramPath:
             lambda now: (now.steps < end) & ~stops(now.value, limits), step, start
         )
 
-    def _lift(self, shared: Tables, lifted: list[Array]) -> list[Array]:
-        """[A x, x], from its x."""
+    def _lift(self, shared: Tables, tree: Tree) -> Tree:
+        """`tree`, with each [A x, x] in it made anew from its x."""
 
         def lift(rows: Array, both: Array) -> Array:
-            a, x = rows[:, len(rows) :], both[:, len(rows) :]
-            return jnp.concatenate([jnp.sum(x[:, None] * a[None], axis=2), x], axis=1)
+            a, x = rows[:, len(rows) :], both[..., len(rows) :]
+            features = jnp.sum(x[..., None, :] * a[(None,) * (x.ndim - 1)], axis=-1)
+            return jnp.concatenate([features, x], axis=-1)
 
-        return jax.tree.map(lift, shared.rows, lifted)
+        def renewed(node: Tree) -> Tree:
+            if not isinstance(node, Lifted):
+                return node
+            pairs = zip(shared.rows, node.leaves, strict=True)
+            return Lifted([jax.tree.map(functools.partial(lift, rows), x) for rows, x in pairs])
 
-    def _momentum(self, setting: Setting) -> Polyak | Nesterov:
-        return Polyak(setting.momentum) if self.variant.momentum is True else Nesterov()
-
-    def _rate(self, setting: Setting, count: Array) -> Array:
-        schedule, dtype = self.variant.learning_rate(setting), setting.learning_rate.dtype
-        if not callable(schedule):
-            return setting.learning_rate
-        # As in the optimizers, a rate of zero moves nothing and a negative one is an error.
-        asked = jnp.asarray(schedule(count), dtype)
-        return jnp.where(
-            asked == 0, precision.limits(dtype).eps ** 2, jnp.where(asked > 0, asked, jnp.nan)
-        )
+        return jax.tree.map(renewed, tree, is_leaf=lambda node: isinstance(node, Lifted))
 
     def _step(
-        self, shared: Tables, state: Tree, setting: Setting, indices: Array, count: Array
+        self, shared: Tables, state: Tree, recipe: Recipe, indices: Array, count: Array
     ) -> tuple[Tree, Step]:
-        (lifted, memory), rate = state, self._rate(setting, count)
+        (x, memory), dtype = state, shared.rows[0].dtype
+        rate = recipe.rate(count, dtype)
         indices = indices.astype(jnp.uint32)  # which XLA clamps from one side only
         positions = [
             jnp.ravel(indices[:, None] * leaf.k + jnp.arange(leaf.k, dtype=indices.dtype)[None])
             for leaf in self.link.layouts
         ]
 
-        def in_batch(lifted: list[Array]) -> list[Array]:
-            return jax.tree.map(_features, lifted, shared.rows, positions)
+        def in_batch(vector: Lifted) -> list[Array]:
+            return jax.tree.map(_features, vector.leaves, shared.rows, positions)
 
-        kernels, features = jax.tree.map(_gram, shared.rows, positions), in_batch(lifted)
-        minibatch = SpanMinibatch(self.modelled, features, kernels, pick(shared.data, indices))
+        kernels, features = jax.tree.map(_gram, shared.rows, positions), in_batch(x)
+        link = dataclasses.replace(self.link, objective=recipe.objective)
+        minibatch = SpanMinibatch(link, features, kernels, pick(shared.data, indices))
         zero = trees.zeros_like(features)
-        if memory is None:
-            step = self.method(minibatch, Span(zero, zero), Span(zero, zero), rate, None)
-            return (self._add_rows(lifted, shared, positions, step.point), None), step
-        momentum = self._momentum(setting)
-        anchor, centre = momentum.points(memory, lifted, count, rate)
-        near = (Span(zero, in_batch(point)) for point in (anchor, centre))
-        step = self.method(minibatch, next(near), next(near), rate, None)
-        point = self._add_rows(centre, shared, positions, step.point)
-        move, memory = momentum.advance(point, lifted, count, rate)
-        return (trees.add(lifted, 1, move), memory), step
 
-    def _add_rows(self, lifted: Tree, shared: Tables, positions: list[Array], point: Span) -> Tree:
+        def solve(anchor: list[Array], centre: list[Array]) -> Step:
+            problem = recipe.subproblem(minibatch, Span(zero, anchor), Span(zero, centre), rate)
+            return recipe.minimize(problem, differentiable=False)
+
+        if not recipe.has_momentum:  # which saves all passes over x but one
+            step = solve(zero, zero)
+            return (self._add_rows(x, shared, positions, step.point), None), step
+        anchor, centre = recipe.extrapolation(dtype).points(memory, x, count, rate)
+        step = solve(in_batch(anchor), in_batch(centre))
+        point = self._add_rows(centre, shared, positions, step.point)
+        move, memory, _ = recipe.move(memory, x, count, point)
+        return (trees.add(x, 1, move), memory), step
+
+    def _add_rows(self, x: Lifted, shared: Tables, positions: list[Array], point: Span) -> Lifted:
         def add(total: Array, rows: Array, at: Array, weights: Array) -> Array:
             if not kernel.is_tracing():
                 return total + matmul(weights, pick(rows, at))
@@ -227,7 +221,7 @@ class GramPath:
                 unroll=4,
             )[0]
 
-        return jax.tree.map(add, lifted, shared.rows, positions, point.weights)
+        return Lifted(jax.tree.map(add, x.leaves, shared.rows, positions, point.weights))
 
 
 # A CPU looks entries up. An accelerator would fetch them one by one, and is better at computing

@@ -11,6 +11,7 @@ from smodjax._compile import linear_form, precision, xla
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner
+from smodjax.methods import Recipe, recipe_in
 from smodjax.problems import Problem
 from smodjax.schedules import experiment_rate
 from smodjax.subproblem import ActiveSet, Solver
@@ -19,7 +20,7 @@ from smodjax.sweeps.engine import devices, general_path, gram_path
 from smodjax.sweeps.engine.path import Path
 from smodjax.sweeps.engine.program import Program, Shared, shuffle_table
 from smodjax.sweeps.grid import Grid
-from smodjax.sweeps.methods import Method, Variant
+from smodjax.sweeps.methods import Method, Setting, Variant
 
 # A single kernel has one thread and no library. It pays for steps of up to this many parameters
 # times samples, where dispatching the operations costs as much as the arithmetic.
@@ -82,15 +83,14 @@ class PathChoice:
         pivots = solver is None and (small or (box is not None and box.bounded))
         if pivots or isinstance(solver, ActiveSet):
             solver = ActiveSet(dimension=trees.size(self.problem.params))
-        return gram_path.GramPath(
-            link,
-            gram_path.truncated(link) if method == "truncated" else link,
-            methods.step(method, solver),
-            self.grid.samples,
-            variant,
-            self.grid.check_every,
-            kernels,
-        )
+
+        def recipe(setting: Setting) -> Recipe:
+            make = methods.optimizer(method, self._linked, solver, None)
+            found = recipe_in(variant.optimizer(make, setting))
+            assert found is not None
+            return found
+
+        return gram_path.GramPath(link, recipe, self.grid.samples, self.grid.check_every, kernels)
 
     def _general_path(
         self, method: Method, batch_size: int, variant: Variant, kernels: bool

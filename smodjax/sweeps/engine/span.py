@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smodjax._compile.modes import NO_DERIVATIVE
+from smodjax._compile import modes
 from smodjax._support import trees
 from smodjax._support.trees import Tree, matmul
 from smodjax.jacobians import Form
 from smodjax.losses import Loss, unmasked
-from smodjax.models import LinearizedModel, Minibatch
 from smodjax.objective import Composite
+from smodjax.subproblem import LinearizedModel, Minibatch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,11 +92,11 @@ class _SpanJacobian:
         return trees.total(jax.tree.map(change, self.slopes, vector.features))
 
     def pull_back(self, weights: Array) -> Span:
-        def pulled(slopes: Array) -> Array:
+        def combined(slopes: Array) -> Array:
             c, m, p, _ = slopes.shape
             return jnp.sum(slopes * weights.reshape(1, m, p, 1), axis=2).reshape(c, -1)
 
-        return _span(self.kernels, jax.tree.map(pulled, self.slopes))
+        return _span(self.kernels, jax.tree.map(combined, self.slopes))
 
     def gram(self, weights: Tree = None) -> Array:
         def block(slopes: Array, kernel: Array) -> Array:
@@ -122,12 +122,8 @@ class Link:
     def slopes(self, features: list[Array], batch: Tree) -> list[Array]:
         features = self._by_sample(features)
         m, p = jax.eval_shape(jax.vmap(self._one), features, batch).shape
-        modes = (jax.jacrev, jax.jacfwd)
-        cheaper, other = modes if m * p < trees.size(features) else modes[::-1]
-        try:
-            slopes = jax.vmap(cheaper(self._one))(features, batch)
-        except NO_DERIVATIVE:  # a `custom_vjp` or a `while_loop` has only one mode
-            slopes = jax.vmap(other(self._one))(features, batch)
+        slope = modes.jacobian(self._one, forward=m * p >= trees.size(features))
+        slopes = jax.vmap(slope)(features, batch)
         shaped = zip(self._weighed(slopes, batch), self.layouts, strict=True)
         return [jnp.moveaxis(s.reshape(m, p, leaf.k, leaf.c), 3, 0) for s, leaf in shaped]
 

@@ -35,7 +35,7 @@ ARGUMENTS = {
 
 
 def listed(effect):
-    page = (Path(__file__).parent.parent / "docs" / "optax.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "optax.md").read_text()
     return re.findall(r"`(\w+)`", re.search(rf"^\| {effect}[^|]*\|(.*)", page, re.MULTILINE)[1])
 
 

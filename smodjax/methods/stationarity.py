@@ -8,17 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smodjax import steps
 from smodjax._compile import placement, programs
 from smodjax._support import checks, memory, trees
 from smodjax._support.trees import Tree
-from smodjax.losses import mean_loss
-from smodjax.models import TreeMinibatch
+from smodjax.methods.optimizers import check_problem
+from smodjax.methods.transformation import user_results
 from smodjax.objective import Composite
-from smodjax.optimizers import check_problem
 from smodjax.regularizers import Regularizer
-from smodjax.subproblem import Subproblem, minimize
-from smodjax.transformation import user_results
+from smodjax.subproblem import Subproblem, TreeMinibatch, entries_held, minimize, without_overshoot
 
 
 class Envelope(NamedTuple):
@@ -59,7 +56,7 @@ def moreau_envelope(
     check_problem(objective, regularizer)
     checks.positive("rho", rho)
     rows = jax.eval_shape(objective.residuals, params, data).size
-    size = steps.entries_held(objective, regularizer, rows, trees.size(params))
+    size = entries_held(objective, regularizer, rows, trees.size(params))
     memory.require(f"The envelope of {rows:,} residuals", 8 * size)
     recipe = objective, regularizer, jnp.asarray(rho)
     probe = functools.partial(placement.automatic, _probe, None)
@@ -81,11 +78,12 @@ def full_prox(
 ) -> Envelope:
     whole = TreeMinibatch(objective, params, data)
     x, rho = whole.iterate, jnp.asarray(rho, trees.working_dtype(params))
-    zero, shifted = trees.zeros_like(x), steps.shifted(regularizer, x)
-    step = minimize(problem := Subproblem(whole, zero, 1 / rho, shifted))
+    shifted = regularizer and regularizer.shifted(x)
+    problem = Subproblem(whole, trees.zeros_like(x), 1 / rho, shifted)
+    step = minimize(problem)
     squared_norm = whole.squared_norm(step.point)
-    value = mean_loss(whole.outer, whole.residuals(step.point)) + problem.penalty(step.point)
-    point = trees.cast_like(trees.add(x, 1, steps.without_overshoot(x, step.point)), params)
+    value = whole(step.point) + problem.penalty(step.point)
+    point = trees.cast_like(trees.add(x, 1, without_overshoot(x, step.point)), params)
     at_rest = squared_norm == 0  # where the root has no derivative
     norm = jnp.where(at_rest, 0, jnp.sqrt(jnp.where(at_rest, 1, squared_norm)))
     return Envelope(value + rho * squared_norm / 2, rho * norm, point, step.converged)

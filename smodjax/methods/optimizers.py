@@ -15,22 +15,22 @@ joins the subproblem as a linear term. `update` is differentiable in forward and
 """
 
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
-from smodjax.momentum import Momentum, extrapolation
+from smodjax.methods import models
+from smodjax.methods.models import SampleLoss
+from smodjax.methods.recipe import ModelBasedState as ModelBasedState
+from smodjax.methods.recipe import MomentumLike as Momentum
+from smodjax.methods.recipe import Recipe, as_momentum, rate_at, states_in
+from smodjax.methods.transformation import Optimizer, transformation
 from smodjax.objective import Composite
-from smodjax.recipe import Model, ModelBasedState, Recipe, rate_at
 from smodjax.regularizers import Regularizer
-from smodjax.solvers import Solver
-from smodjax.subproblem import MAX_ITERATIONS
-from smodjax.transformation import Optimizer, transformation
+from smodjax.subproblem import MAX_ITERATIONS, Solver
 
 
 def subgradient(
@@ -47,8 +47,8 @@ def subgradient(
 
     Without a regularizer it equals `optax.sgd` with the same Polyak momentum.
     """
-    settings = objective, regularizer, learning_rate, momentum, rescale_momentum
-    return _optimizer(Recipe(Model.LINEAR, *settings))
+    settings = momentum, rescale_momentum, regularizer
+    return _optimizer(Recipe(objective, learning_rate, models.linear, *settings))
 
 
 def prox_linear(
@@ -78,8 +78,8 @@ def prox_linear(
     >>> round(float(x), 4), bool(state.converged)
     (2.0, True)
     """
-    settings = objective, regularizer, learning_rate, momentum, rescale_momentum, solver
-    return _optimizer(Recipe(Model.PROX_LINEAR, *settings))
+    settings = momentum, rescale_momentum, regularizer, solver
+    return _optimizer(Recipe(objective, learning_rate, models.prox_linear, *settings))
 
 
 def prox_point(
@@ -101,12 +101,14 @@ def prox_point(
     the minimizer where the subproblem is convex and a stationary point where it is not.
     """
     checks.count("max_iterations", max_iterations)
-    settings = objective, regularizer, learning_rate, momentum, rescale_momentum, solver
-    return _optimizer(Recipe(Model.EXACT, *settings, max_iterations=max_iterations))
+    settings = momentum, rescale_momentum, regularizer, solver
+    return _optimizer(
+        Recipe(objective, learning_rate, models.exact, *settings, max_iterations=max_iterations)
+    )
 
 
 def truncated(
-    objective: Composite | Callable[[Tree, Tree], Array],
+    objective: Composite | SampleLoss,
     learning_rate: optax.ScalarOrSchedule,
     *,
     momentum: Momentum = 0.0,
@@ -126,8 +128,10 @@ def truncated(
     if not callable(objective):
         raise TypeError(f"objective must be a Composite or a loss function, got {objective!r}.")
     checks.require("lower_bound", lower_bound, lambda x: abs(x) < float("inf"), "finite")
-    settings = objective, regularizer, learning_rate, momentum, rescale_momentum, solver
-    return _optimizer(Recipe(Model.PROX_LINEAR, *settings, lower_bound=lower_bound))
+    settings = momentum, rescale_momentum, regularizer, solver
+    return _optimizer(
+        Recipe(objective, learning_rate, models.prox_linear, *settings, lower_bound=lower_bound)
+    )
 
 
 def momentum_point(
@@ -153,8 +157,7 @@ def momentum_point(
     (0.5, 2.0)
     """
     _check_momentum(momentum, rescale_momentum)
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, ModelBasedState))
-    own = [node for node in nodes if isinstance(node, ModelBasedState)]
+    own = states_in(state)
     if len(own) != 1:
         raise ValueError(
             f"state must hold the state of one smodjax optimizer, and holds {len(own)}."
@@ -164,11 +167,13 @@ def momentum_point(
     dtype = trees.working_dtype(params)
     last = jnp.maximum(own[0].count - 1, 0)
     rate = rate_at(1.0 if learning_rate is None else learning_rate, last, dtype)
-    kind = extrapolation(momentum, rescale_momentum, dtype)
+    kind = as_momentum(momentum, rescale_momentum, dtype)
+    if not hasattr(kind, "z"):
+        raise TypeError(f"{kind!r} has no method z(memory, params, last_rate).")
     return trees.cast_like(kind.z(own[0].memory, trees.cast(params, dtype), rate), params)
 
 
-def check_problem(objective: Composite, regularizer: Regularizer | None) -> None:
+def check_problem(objective: object, regularizer: Regularizer | None) -> None:
     if not isinstance(objective, Composite):
         raise TypeError(f"objective must be a smodjax.Composite, got {objective!r}.")
     if not isinstance(regularizer, Regularizer | None):
@@ -201,7 +206,9 @@ class _Plain(Optimizer):
 
 
 def _optimizer(recipe: Recipe) -> Optimizer:
-    check_problem(recipe.objective, recipe.regularizer)
+    check_problem(
+        recipe.loss if recipe.lower_bound is None else recipe.objective, recipe.regularizer
+    )
     check_rate("learning_rate", recipe.learning_rate)
     _check_momentum(recipe.momentum, recipe.rescale)
     if not (recipe.solver is None or callable(recipe.solver)):
@@ -213,7 +220,12 @@ def _optimizer(recipe: Recipe) -> Optimizer:
     return optimizer
 
 
-def recipe_of(method: Callable[..., Optimizer], *arguments: Any, **options: Any) -> Recipe:
+def recipe_in(optimizer: object) -> Recipe | None:
+    """The arguments of a model-based optimizer. A chain or a wrapper has none."""
+    return optimizer.recipe if isinstance(optimizer, _Plain) else None
+
+
+def recipe_of(method: Callable[..., Optimizer], *arguments: object, **options: object) -> Recipe:
     """The checked arguments of `method(*arguments, **options)`."""
     if getattr(method, "func", method) not in (subgradient, prox_linear, prox_point, truncated):
         raise TypeError(

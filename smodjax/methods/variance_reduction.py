@@ -2,23 +2,24 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from smodjax import optimizers, sparse, subproblem
-from smodjax._compile.modes import NO_DERIVATIVE
+from smodjax import sparse
+from smodjax._compile import modes
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
-from smodjax.models import TreeMinibatch
+from smodjax.methods import optimizers
+from smodjax.methods.models import SampleLoss
+from smodjax.methods.recipe import ModelBasedState, Posed, Recipe
+from smodjax.methods.transformation import Optimizer, transformation
 from smodjax.objective import Composite
-from smodjax.recipe import Model, ModelBasedState, Recipe, Subproblem
 from smodjax.regularizers import Regularizer
-from smodjax.steps import Step
-from smodjax.transformation import Optimizer, transformation
+from smodjax.subproblem import Step, TreeMinibatch, recovered_duals
 
 _CHUNK = 256  # samples at a time, in a pass over all the data
 
@@ -43,11 +44,11 @@ class VarianceReducedState(NamedTuple):
 
 def variance_reduced(
     method: Callable[..., Optimizer],
-    objective: Any,
+    objective: Composite | SampleLoss,
     data: Tree,
     learning_rate: optax.ScalarOrSchedule,
     regularizer: Regularizer | None = None,
-    **options: Any,
+    **options: object,
 ) -> Optimizer:
     """`method(objective, learning_rate, regularizer=regularizer, **options)` without its noise.
 
@@ -104,13 +105,13 @@ def _step(
     pull_back = functools.partial(_pull_back, recipe.objective, state.snapshot, batch)
 
     correction = trees.subtract(state.mean, pull_back(old / m))
-    problem = recipe.pose(state.inner_state, params, batch, correction, added)
-    step = recipe.minimize(problem, grad)
-    updates, inner = recipe.advance(state.inner_state, problem, step)
+    posed = recipe.pose(state.inner_state, params, batch, grad, correction, added)
+    step = recipe.minimize(posed.problem)
+    updates, inner = recipe.advance(state.inner_state, posed, step)
 
     # A sample that is drawn twice keeps the mean of its duals.
     draws = jnp.sum(indices[:, None] % n == indices[None] % n, axis=1, dtype=old.dtype)
-    change = (_duals(recipe, problem, step) - old) / draws[:, None]
+    change = (_duals(posed, step) - old) / draws[:, None]
     mean = trees.add(state.mean, 1, pull_back(change / n))
     usable = trees.all_finite((updates, change, mean))
     change, mean = trees.select(usable, (change, mean), (jnp.zeros_like(change), state.mean))
@@ -143,23 +144,15 @@ def _renewed(
 def _pull_back(objective: Composite, params: Tree, batch: Tree, duals: Array) -> Tree:
     """J^T duals, without forming J."""
     minibatch = TreeMinibatch(objective, params, batch)
-    here = trees.zeros_like(minibatch.iterate)
-    try:
-        return jax.vjp(minibatch.residuals, here)[1](duals)[0]
-    except NO_DERIVATIVE:
-        return minibatch.linearize(here).pull_back(duals)
+    return modes.pull_back(minibatch.residuals, trees.zeros_like(minibatch.iterate), duals)
 
 
-def _duals(recipe: Recipe, problem: Subproblem, step: Step) -> Array:
-    minibatch = problem.minibatch
-    if step.duals is not None:
-        return step.duals
-    if recipe.model is Model.LINEAR:
-        return minibatch.outer.slope(minibatch.residuals(problem.anchor))
-    model = minibatch.linearize(step.point)  # the step had a closed form
-    return subproblem.recovered_duals(
-        subproblem.Subproblem(model, problem.centre, problem.rate), step.point
-    )
+def _duals(posed: Posed, step: Step) -> Array:
+    """The step's duals, if its model has the batch's residuals, and else the loss's slopes."""
+    minibatch = posed.minibatch
+    if posed.problem.model is not minibatch and posed.linearization is None:
+        return minibatch.outer.slope(minibatch.residuals(posed.anchor))
+    return recovered_duals(posed.problem, step.point) if step.duals is None else step.duals
 
 
 @jax.custom_batching.custom_vmap

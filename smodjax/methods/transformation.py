@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,11 @@ from smodjax import sparse
 from smodjax._compile import placement, programs
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
-from smodjax.models import TreeMinibatch
+from smodjax.methods import models
+from smodjax.methods.recipe import Recipe, rate_at
 from smodjax.objective import Composite
-from smodjax.recipe import Model, Recipe, rate_at
 from smodjax.regularizers import Regularizer
+from smodjax.subproblem import TreeMinibatch
 
 Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
 
@@ -46,7 +47,7 @@ def transformation(
         return jax.tree.map(jnp.copy, init(params))
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, *, grad: Tree = None, **extra_args: Any
+        updates: Tree, state: Tree, params: Tree = None, *, grad: Tree = None, **extra_args: Tree
     ) -> tuple[Tree, Tree]:
         _check_params(params, usage)
         samples = extra_args.get(keyword)
@@ -79,7 +80,7 @@ def _probe(settings: Tree, state: Tree, params: Tree, samples: Tree, *_: Tree) -
     recipe, data = settings[1:]
     batch = samples if data is None else trees.take(data, samples)
     rate = rate_at(recipe.learning_rate, jnp.zeros((), jnp.int32), trees.working_dtype(params))
-    exact = recipe.model is Model.EXACT
+    exact = recipe.model is models.exact
     return user_results(recipe.objective, recipe.regularizer, params, batch, rate, exact)
 
 
@@ -112,7 +113,7 @@ def _check_params(params: Tree, usage: str) -> None:
         )
 
 
-def _checked_indices(indices: Any, data: Tree) -> Array | np.ndarray:
+def _checked_indices(indices: Tree, data: Tree) -> Array | np.ndarray:
     concrete = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(indices))
     rows, n = np.asarray(indices) if concrete else jnp.asarray(indices), checks.sample_count(data)
     if rows.ndim != 1 or not rows.size or rows.dtype.kind not in "iu":

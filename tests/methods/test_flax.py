@@ -57,7 +57,7 @@ def test_state_of_format_1_still_steps(momentum, expected):
     """Stored states are matched to the fields by name, so names, dtypes and meanings are fixed."""
     objective = smod.Composite(smod.losses.absolute(), lambda x, b: x - b)
     optimizer = smod.prox_linear(objective, 0.2, momentum=momentum)
-    with np.load(Path(__file__).parent / "fixtures" / "state_v1.npz") as file:
+    with np.load(Path(__file__).parents[1] / "fixtures" / "state_v1.npz") as file:
         state = smod.ModelBasedState(**file)
     chex.assert_trees_all_equal_shapes_and_dtypes(state, optimizer.init(jax.numpy.ones(1)))
     updates, _ = optimizer.update(None, state, np.ones(1), batch=np.array([10.0]))

@@ -1,24 +1,23 @@
 """A learning rate that follows how well the model predicts, as a trust region's radius does."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from smodjax import optimizers, steps
 from smodjax._compile import precision
 from smodjax._support import trees
 from smodjax._support.trees import Tree
-from smodjax.losses import mean_loss
-from smodjax.models import LinearizedModel
-from smodjax.recipe import Model, ModelBasedState, Recipe, Subproblem, rate_at
-from smodjax.steps import Step
-from smodjax.transformation import Optimizer, transformation
+from smodjax.methods import optimizers
+from smodjax.methods.models import SampleLoss
+from smodjax.methods.recipe import ModelBasedState, Posed, Recipe, rate_at
+from smodjax.methods.transformation import Optimizer, transformation
+from smodjax.objective import Composite
+from smodjax.subproblem import Step, Subproblem
 
 _FIRST_RATE = 1e-3
 _LEAST_RATIO = 0.1  # below which a step is refused
@@ -28,7 +27,8 @@ _RATIOS, _FACTORS = (0.25, 0.75, 0.99), (0.5, 0.9, 1.2, 2.0)
 # As a share of the step. A larger correction is not of second order: it can fit the batch from a
 # far point that the other samples do not support.
 _LARGEST_CORRECTION = 0.1
-_BINDING = 1e-4  # the share of the promise in |step|^2 / rate, below which the rate limits nothing
+# |step|^2 / rate over the predicted reduction, below which the rate limits nothing.
+_BINDING = 1e-4
 _ROUNDING = 10  # in eps
 
 
@@ -38,7 +38,7 @@ class AdaptiveState(NamedTuple):
     Attributes:
       inner_state: that of the method.
       learning_rate: the rate of the next step, unless the cap is lower.
-      ratio: the latest step's gained over promised decrease.
+      ratio: the latest step's actual over predicted reduction.
       accepted: whether that step was taken.
     """
 
@@ -50,10 +50,10 @@ class AdaptiveState(NamedTuple):
 
 def adaptive(
     method: Callable[..., Optimizer],
-    objective: Any,
+    objective: Composite | SampleLoss,
     *,
     max_learning_rate: optax.ScalarOrSchedule | None = None,
-    **options: Any,
+    **options: object,
 ) -> Optimizer:
     """`method(objective, learning_rate, **options)`, with a rate that it finds by itself.
 
@@ -100,14 +100,17 @@ def _step(
     inner, dtype = state.inner_state, trees.working_dtype(params)
     rate = jnp.minimum(state.learning_rate, rate_at(recipe.learning_rate, inner.count, dtype))
     recipe = recipe._replace(learning_rate=rate)
-    problem = recipe.pose(inner, params, batch, added)
-    step, predicted = _trial(recipe, problem, grad)
-    ratio, binding = lax.stop_gradient(_judge(problem, step.point, predicted))
+    posed = recipe.pose(inner, params, batch, grad, added)
+    problem = posed.problem
+    step = recipe.minimize(problem)
+    predicted = problem.model(step.point) + problem.penalty(step.point)
+    step = _corrected(recipe, posed, step)
+    ratio, binding = lax.stop_gradient(_judge(posed, step.point, predicted))
 
     # A bad batch is no fault of the rate. Its step is returned for all to see.
-    judged = jnp.isfinite(_value(problem, problem.anchor)) & (rate > 0)
+    judged = jnp.isfinite(_value(posed, posed.anchor)) & (rate > 0)
     accepted = (ratio >= _LEAST_RATIO) | ~judged
-    updates, inner = recipe.advance(inner, problem, step)
+    updates, inner = recipe.advance(inner, posed, step)
     at_rest = trees.zeros_like(updates), recipe.init(params).memory
     updates, memory = trees.select(accepted, (updates, inner.memory), at_rest)
 
@@ -119,70 +122,48 @@ def _step(
     return updates, AdaptiveState(inner._replace(memory=memory), rate, ratio, accepted)
 
 
-def _trial(recipe: Recipe, problem: Subproblem, grad: Tree) -> tuple[Step, Array]:
-    """The step, and the value that the model predicts for it."""
-    minibatch, anchor, centre, rate, regularizer = problem
-    if recipe.model is Model.PROX_LINEAR:
-        model = minibatch.linearize(anchor)
-        solve = functools.partial(steps.prox, regularizer=regularizer, solver=recipe.solver)
-        step = solve(model, centre, rate)
-        predicted = model(step.point) + _penalty(regularizer, step.point)
-        return _corrected(problem, model, step, solve), predicted
-    step = recipe.minimize(problem, grad)
-    if recipe.model is Model.EXACT:
-        return step, _value(problem, step.point)
-    slope = trees.dot(minibatch.subgradient(anchor), trees.subtract(step.point, anchor))
-    return step, _loss(problem, anchor) + slope + _penalty(regularizer, step.point)
-
-
-def _corrected(
-    problem: Subproblem, model: LinearizedModel, step: Step, solve: Callable[..., Step]
-) -> Step:
-    """The second-order correction: solve again, with the model made exact at the step."""
-    centre, rate = problem.centre, problem.rate
-    missed = problem.minibatch.residuals(step.point) - model.residuals_at(step.point)
+def _corrected(recipe: Recipe, posed: Posed, step: Step) -> Step:
+    """The second-order correction: solve again, with the residuals made exact at the step."""
+    problem, model = posed.problem, posed.linearization
+    if model is None:
+        return step
+    missed = posed.minibatch.residuals(step.point) - model.residuals_at(step.point)
     residuals = model.residuals + jnp.where(jnp.isfinite(missed), missed, 0)
-    second = solve(dataclasses.replace(model, residuals=residuals), centre, rate)
+    model = dataclasses.replace(model, residuals=residuals)
+    second = recipe.minimize(dataclasses.replace(problem, model=model))
 
     def merit(point: Tree) -> Array:
-        return _value(problem, point) + _squared_distance(point, centre) / (2 * rate)
+        distance = _squared_distance(problem, point, problem.centre)
+        return _value(posed, point) + distance / (2 * problem.rate)
 
-    limit = _LARGEST_CORRECTION**2 * _squared_distance(step.point, centre)
-    sound = second.converged & (_squared_distance(second.point, step.point) <= limit)
+    limit = _LARGEST_CORRECTION**2 * _squared_distance(problem, step.point, problem.centre)
+    sound = second.converged & (_squared_distance(problem, second.point, step.point) <= limit)
     best = trees.select(sound & (merit(second.point) < merit(step.point)), second, step)
     return best._replace(iterations=step.iterations + second.iterations)
 
 
-def _judge(problem: Subproblem, point: Tree, predicted: Array) -> tuple[Array, Array]:
-    """The ratio of gained to promised decrease, and whether the rate limited the step."""
-    before, rate = _value(problem, problem.anchor), problem.rate
-    # A convex model promises at least this from the centre. Momentum, a linear term or a start
+def _judge(posed: Posed, point: Tree, predicted: Array) -> tuple[Array, Array]:
+    """The ratio of actual to predicted reduction, and whether the rate limited the step."""
+    problem = posed.problem
+    before, rate = _value(posed, posed.anchor), problem.rate
+    # A convex model predicts at least this from the centre. Momentum, a linear term or a start
     # outside the constraints may cost more than that, which says nothing against the model.
-    least = _squared_distance(point, problem.centre) / rate
-    promised = jnp.maximum(before - predicted, least)
+    least = _squared_distance(problem, point, problem.centre) / rate
+    reduction = jnp.maximum(before - predicted, least)
     # What rounding the loss and the parameters can hide, where the slope is step / rate.
-    sizes = jax.tree.map(
-        jnp.abs, (trees.subtract(point, problem.centre), problem.minibatch.iterate)
-    )
+    sizes = jax.tree.map(jnp.abs, (trees.subtract(point, problem.centre), posed.minibatch.iterate))
     limits = precision.limits(rate.dtype)
-    unseen = _ROUNDING * limits.eps * (jnp.abs(before) + trees.dot(*sizes) / rate)
-    shortfall = _value(problem, point) - predicted
+    unseen = _ROUNDING * limits.eps * (jnp.abs(before) + problem.dot(*sizes) / rate)
+    shortfall = _value(posed, point) - predicted
     shortfall -= jnp.clip(shortfall, -unseen, unseen)
-    return 1 - shortfall / (promised + limits.tiny), least > _BINDING * (promised - unseen).clip(0)
+    binding = least > _BINDING * (reduction - unseen).clip(0)
+    return 1 - shortfall / (reduction + limits.tiny), binding
 
 
-def _loss(problem: Subproblem, point: Tree) -> Array:
-    return mean_loss(problem.minibatch.outer, problem.minibatch.residuals(point))
+def _value(posed: Posed, point: Tree) -> Array:
+    return posed.minibatch(point) + posed.problem.penalty(point)
 
 
-def _value(problem: Subproblem, point: Tree) -> Array:
-    return _loss(problem, point) + _penalty(problem.regularizer, point)
-
-
-def _squared_distance(a: Tree, b: Tree) -> Array:
+def _squared_distance(problem: Subproblem, a: Tree, b: Tree) -> Array:
     difference = trees.subtract(a, b)
-    return trees.dot(difference, difference)
-
-
-def _penalty(regularizer: Any, point: Tree) -> Array | float:
-    return 0.0 if regularizer is None else regularizer.value(point)
+    return problem.dot(difference, difference)

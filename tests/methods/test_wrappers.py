@@ -17,7 +17,7 @@ from jax.sharding import PartitionSpec as P
 import smodjax as smod
 from smodjax._support import trees
 from tests.losses import cases
-from tests.test_optimizers import OBJECTIVE, close, problem
+from tests.methods.test_optimizers import OBJECTIVE, close, problem
 
 PARAMS, BATCHES = problem(steps=6)
 DATA = jax.tree.map(jnp.concatenate, BATCHES)

@@ -1,4 +1,4 @@
-"""The rule of `adaptive`. tests/test_wrappers.py has what it shares with `variance_reduced`."""
+"""The rule of `adaptive`. test_wrappers.py has what it shares with `variance_reduced`."""
 
 import jax
 import jax.numpy as jnp
