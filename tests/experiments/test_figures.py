@@ -80,7 +80,7 @@ def test_every_figure_has_a_claim():
 @pytest.mark.parametrize(
     "claims", [PHASE_RETRIEVAL, pytest.param(OTHERS, marks=pytest.mark.slow)], ids=["first", "rest"]
 )
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_figures_hold_their_claims(tmp_path, python, claims):
     python(
         "-m", "experiments.paper", "--quick", f"--out={tmp_path}", f"--figures={','.join(claims)}"

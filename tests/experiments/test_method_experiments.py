@@ -6,15 +6,16 @@ from experiments import adaptive, variance_reduction
 from tests.legibility import collisions
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "rate", "gain"),
     [("Poisson", 0.03, 50), ("Allen-Cahn", 0.01, 50), ("Burgers", 0.01, 1e4)],
 )
-def test_adaptive_ends_far_below_adam_on_every_seed(name, rate, gain):
+@pytest.mark.parametrize("seeds", [1, pytest.param(5, marks=pytest.mark.slow)])
+def test_adaptive_ends_far_below_adam_on_every_seed(name, rate, gain, seeds):
     """In 350 steps, which cost as much as Adam's."""
-    ends = {(r["seed"], r["method"]): r["error"] for r in adaptive.race(name, 5, [rate], 350)}
-    assert min(ends[seed, "adam"] / ends[seed, "spl"] for seed in range(5)) > gain
+    ends = {(r["seed"], r["method"]): r["error"] for r in adaptive.race(name, seeds, [rate], 350)}
+    assert min(ends[seed, "adam"] / ends[seed, "spl"] for seed in range(seeds)) > gain
 
 
 @pytest.mark.slow
@@ -24,7 +25,7 @@ def test_the_figures_of_adaptive_are_legible(quick):
     assert collisions(adaptive.draw(rows, "steps")) == []
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_variance_reduction_converges_at_a_rate_where_saga_does_not(quick, table, tmp_path):
     rows, ends = quick("variance_reduction"), table(tmp_path / "variance_reduction_rates.csv")
     errors = {row["method"]: row["worst"] for row in ends if row["rate"] == 10}

@@ -1,7 +1,7 @@
 import pytest
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_recovery_needs_decay_under_outliers_and_spl_has_the_wider_range(quick):
     rows = {(row["case"], row["method"][:3]): row for row in quick("recovery")}
     working = {key: row["steps_that_work"] for key, row in rows.items()}

@@ -5,38 +5,42 @@ import numpy as np
 import pytest
 
 import smodjax as smod
-from experiments import zero_residual
+from experiments import benchmark_nist, zero_residual
 from experiments.helpers import mgh, nist
 
-pytestmark = pytest.mark.slow
 
-
+@pytest.mark.slow
 def test_the_accuracy_table(quick):
     (row,) = quick("solve_accuracy")
     assert row["met"] == "2 of 2" and row["worst_error"] < 1e-14
 
 
+@pytest.mark.slow
 def test_the_comparison(quick):
     errors = {row["method"]: row["median_error"] for row in quick("solve_comparison")}
     assert errors.pop("solve") < 1e-14 < min(errors.values()) and len(errors) == 2
 
 
+@pytest.mark.slow
 def test_many_fits(quick):
     (row,) = quick("benchmark_many_fits")
     assert row["converged"] == row["no_worse_than_scipy"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R and quantreg")
 def test_quantile_regression_beside_quantreg(quick):
     (row,) = quick("benchmark_quantile")
     assert row["status"] == "converged" and abs(row["above_pfn"]) < 1e-8
 
 
+@pytest.mark.slow
 def test_the_zero_residual_binary(quick):
     (row,) = quick("zero_residual")
     assert max(row["scipy"], row["squared"], row["absolute"]) < 1e-8
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", mgh.PROBLEMS)
 def test_every_zero_residual_problem_is_solved(name):
     function, start = mgh.PROBLEMS[name]
@@ -44,6 +48,7 @@ def test_every_zero_residual_problem_is_solved(name):
     assert max(errors["squared"], errors["absolute"]) < 1e-8
 
 
+@pytest.mark.thorough
 def test_the_zero_residual_problems_have_the_published_start_values():
     published = {"Rosenbrock": 24.2, "Freudenstein and Roth": 400.5, "Beale": 14.203125}
     published |= {"helical valley": 2500, "Powell singular": 215, "Wood": 19192}
@@ -52,11 +57,13 @@ def test_the_zero_residual_problems_have_the_published_start_values():
         assert np.sum(jax.jit(function)(np.array(start, float)) ** 2) == pytest.approx(value)
 
 
+@pytest.mark.slow
 def test_the_nist_binary(quick, shared):
     for row in quick("benchmark_nist", f"--nist={shared / 'data/nist'}"):
         assert row["solve_solved"] == row["scipy_solved"] == row["optimistix_solved"] == 1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", nist.MODELS)
 def test_nist_from_both_starts(shared, name):
     (problem,) = (p for p in nist.problems(shared / "data/nist") if p.name == name)
@@ -66,6 +73,16 @@ def test_nist_from_both_starts(shared, name):
         assert fit.converged and problem.solved(fit.params)
 
 
+@pytest.mark.thorough
+def test_nist_with_outliers_on_every_fourth_problem(shared):
+    """70 of the 270 fits that the next test counts. SciPy gets 37 of them."""
+    problems = sorted(nist.problems(shared / "data/nist"), key=lambda problem: problem.name)[::4]
+    rows = [row for p in problems for k in range(5) for row in benchmark_nist._with_draw(p, k)]
+    ours, theirs = (sum(row[f"{name}_solved"] for row in rows) for name in ("solve", "scipy"))
+    assert len(rows) == ours == 70 and theirs < 50
+
+
+@pytest.mark.slow
 def test_nist_with_outliers(python, shared, tmp_path):
     given = f"--nist={shared / 'data/nist'}", "--outliers", "--draws=5", f"--out={tmp_path}"
     python("-m", "experiments.benchmark_nist", *given, timeout=2500)
@@ -73,16 +90,19 @@ def test_nist_with_outliers(python, shared, tmp_path):
     assert rows["solve_solved"].sum() >= 255
 
 
+@pytest.mark.slow
 def test_the_small_benchmark_grades_each_fit(quick):
     rows = quick("benchmark_small", "--off=NUDGE")
     assert [(row["none"], row["NUDGE"]) for row in rows] == [(2, 2)] * 2
 
 
+@pytest.mark.slow
 def test_the_large_benchmark(quick):
     (row,) = quick("benchmark_large")
     assert row["status"] == "converged" and row["excess"] < 1e-8
 
 
+@pytest.mark.slow
 def test_the_photograph(quick):
     distances = {row["estimate"]: row["distance"] for row in quick("photograph")}
     assert distances["solve"] < 1e-6 < 0.1 < distances["spectral start"]

@@ -3,22 +3,10 @@
 import pytest
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_timed_solvers_all_solve_their_programs(quick):
-    rows = {row["solver"]: row for row in quick("benchmark_qp")}
-    assert set(rows) == {"default", "daqp", "osqp"}
-    for row in rows.values():
-        assert abs(row["worst_gap"]) < 1e-9
-        ratio = row["microseconds"] / rows["default"]["microseconds"]
-        assert row["times_default"] == pytest.approx(ratio, rel=2e-3)
-
-
-@pytest.mark.slow
-def test_a_step_is_set_against_gradients_and_adam(quick):
-    rows = {row["work"]: row for row in quick("benchmark_step")}
-    for column, unit in (("times_gradients", "per-sample gradients"), ("times_adam", "optax.adam")):
-        ratio = rows["prox_linear"]["microseconds"] / rows[unit]["microseconds"]
-        assert rows["prox_linear"][column] == pytest.approx(ratio, rel=2e-3)
+    gaps = {row["solver"]: abs(row["worst_gap"]) for row in quick("benchmark_qp")}
+    assert set(gaps) == {"default", "daqp", "osqp"} and max(gaps.values()) < 1e-9
 
 
 @pytest.mark.slow

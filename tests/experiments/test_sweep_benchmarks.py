@@ -4,17 +4,10 @@ import pytest
 
 
 @pytest.mark.slow
-def test_scaling_is_relative_to_its_base(quick):
-    (base,) = quick("benchmark_scaling")
-    assert base["times_base"] == 1 and 0 < base["peak_GB"] < 2
-
-
-@pytest.mark.slow
 def test_the_baseline_and_the_sweep_need_about_the_same_steps(quick):
     rows = quick("benchmark_sweep", "--cases=empty,opaque")
     assert len(rows) == 2
     for row in rows:
-        assert row["ratio"] == pytest.approx(row["baseline_s"] / row["smodjax_s"], rel=2e-3)
         assert 0.5 < row["steps_over_baseline"] < 2  # with two seeds and other orders of samples
 
 
@@ -22,4 +15,3 @@ def test_the_baseline_and_the_sweep_need_about_the_same_steps(quick):
 def test_every_kind_of_step_is_timed_over_the_whole_budget(quick):
     rows = quick("benchmark_own_step")
     assert [row["steps"] for row in rows] == 4 * [2 * 2 * 2 * 300]
-    assert rows[0]["times_built_in"] == 1

@@ -172,7 +172,7 @@ def test_indices_are_checked():
     jax.tree.map(np.testing.assert_array_equal, update([-1, N - 1]), update([N - 1, N - 1]))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_logistic_regression_on_a9a_is_within_1e_10_after_20_epochs(shared):
     found = smod.files.read(shared / "data" / "large" / "a9a.gz")
     problem, n = smod.problems.regression.logistic(found.a, found.b, l2=1e-4), len(found.b)

@@ -97,7 +97,7 @@ def test_the_spectral_start_of_completion_withstands_huge_outliers():
     assert problem.distance_to_truth(matrix_completion.spectral_start(problem)) < 0.7
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_spl_completes_a_matrix_at_five_step_sizes_and_sgd_at_one():
     grid = {"batch_sizes": [32], "alphas": np.geomspace(10, 1e7, 7), "seeds": 3, "epochs": 60}
     results = smod.sweep(

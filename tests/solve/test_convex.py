@@ -69,7 +69,7 @@ def test_softmax_regression():
     assert fit.converged and np.abs(a.T @ slopes / len(a) + 0.01 * fit.params).max() < 1e-7
 
 
-@slow
+@pytest.mark.thorough
 def test_a_regularizer_of_ones_own(plane):
     def group(weight):
         def prox(x, step):

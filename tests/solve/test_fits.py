@@ -16,7 +16,7 @@ def error(fit, **options):
     return fit.error(solution.params), solution.status
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("scale", [1e-3, 1.0, 1e3])
 def test_phase_retrieval_at_any_scale(scale):
     assert sum(error(fits.phase_retrieval(seed, scale))[0] < 1e-13 for seed in range(20)) == 20
@@ -30,7 +30,7 @@ def test_quantile_regression_against_highs(n, q):
     assert found < 1e-10 and status == "converged"
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("make", [fits.exponentials, fits.peaks, fits.blind_deconvolution])
 def test_nonlinear_fits_with_gross_outliers(make):
     for seed in range(20):

@@ -8,7 +8,6 @@ import scipy.special
 
 import smodjax as smod
 
-pytestmark = pytest.mark.slow
 ROWS, COLUMNS = 70_001, 8
 
 
@@ -43,6 +42,7 @@ def imbalance(a, residuals, q, lower=0.0, upper=0.0):
     return scipy.optimize.linprog(cost, A_eq=matrix, b_eq=-pull, bounds=limits).fun
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "kind", ["plain", "sorted", "ties", "a rare column", "heavy rows", "mostly exact"]
 )
@@ -54,6 +54,7 @@ def test_quantile_regression_is_optimal_on_all_rows(plane, kind):
     assert fit.converged and imbalance(a, y - a @ fit.params, q) < 1e-6
 
 
+@pytest.mark.slow
 def test_with_l1(plane):
     a, y = regression("plain")
     fit = smod.solve(plane.median, (a, y), np.zeros(COLUMNS), regularizer=smod.regularizers.l1(0.1))
@@ -63,6 +64,7 @@ def test_with_l1(plane):
     assert imbalance(a, y - a @ x, 0.5, lower, upper) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_nonlinear_huber_fit_with_two_residuals_a_sample():
     a, y = regression("plain")
     y = np.tanh(a @ np.linspace(-0.3, 0.3, COLUMNS)) + (y - a @ np.linspace(-2, 2, COLUMNS)) / 10
@@ -73,6 +75,7 @@ def test_a_nonlinear_huber_fit_with_two_residuals_a_sample():
     assert fit.converged and np.abs(np.clip(curve - y, -0.1, 0.1) * (1 - curve**2) @ a).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_least_squares_and_logistic_regression(plane):
     a, y = regression("plain")
     fit = smod.solve(smod.Composite(smod.losses.squared(), plane.inner), (a, y), np.zeros(COLUMNS))

@@ -64,7 +64,7 @@ def _recovered(curve, truth, spread, fill=None, **options):
     return sum(found)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_wave_is_found_from_a_wrong_frequency():
     given = _wave, np.array([2, 1.7, 0.5, 1]), 1.0
     assert _recovered(*given) >= max(22, 2 * _recovered(*given, max_epochs=0))

@@ -130,7 +130,7 @@ def test_of_a_closed_form():
     check(solution, *cases(1, 4), modes=["reverse"])
 
 
-@slow
+@pytest.mark.thorough
 def test_is_finite_at_kinks_and_ties():
     objective = smod.Composite(losses.absolute(), lambda x, s: s[0] @ x - s[1])
     optimizer = smod.prox_linear(objective, 100.0, regularizer=regularizers.nonnegative())

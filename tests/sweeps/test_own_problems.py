@@ -100,7 +100,7 @@ def test_the_path_and_the_exact_step_at_the_target(problem, method, m, gram, ker
     assert progress.value == pytest.approx(values[first], rel=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_lambda_agrees_with_the_published_results(shared, tmp_path, python):
     arrays = np.load(shared / "paper" / "instances" / "phase_p2.npz")
     objective = smod.Composite(ABSOLUTE, lambda x, s: jnp.dot(s[0], x) ** 2 - s[1])
@@ -111,7 +111,7 @@ def test_a_lambda_agrees_with_the_published_results(shared, tmp_path, python):
     assert "settled cells agree" in compared.stdout
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_matrix_sensing_example(tmp_path, monkeypatch):
     assert len(EXAMPLE.read_text().splitlines()) < 40
     monkeypatch.chdir(tmp_path)

@@ -199,7 +199,7 @@ def test_lowers_for_accelerators(monkeypatch, method, general):
     assert "stablehlo.while" in text and "callback" not in text and "xla_cpu" not in text
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_agrees_with_the_published_results(shared, tmp_path, python):
     problem = phase_retrieval.load(shared / "paper" / "instances" / "phase_p3.npz")
     smod.sweep(problem, batch_sizes=[1, 8], out=tmp_path, progress=False)
