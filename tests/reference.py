@@ -59,7 +59,7 @@ def subproblem_value(x, loss, batch, centre, rate, regularizer=None):
     _, l1, l2 = REGULARIZERS[regularizer]
     x = np.asarray(x, np.float64)
     value = np.mean(LOSSES[loss][1](batch["a"] @ x + batch["r"]))
-    return value + l1 * np.abs(x).sum() + l2 * x @ x / 2 + np.sum((x - centre) ** 2) / (2 * rate)
+    return value + l1 * np.abs(x).sum() + l2 * x @ x / 2 + np.sum((x - centre) ** 2 / (2 * rate))
 
 
 def violation(x, regularizer):
@@ -74,12 +74,15 @@ def violation(x, regularizer):
 
 
 def clarabel_step(loss, batch, centre, rate, regularizer=None):
-    """Solves the primal in epigraph form, over (x, quadratic part s, linear part t, |x|)."""
+    """Solves the primal in epigraph form, over (x, quadratic part s, linear part t, |x|).
+
+    `rate` is one number, or one for each parameter.
+    """
     a, r, outer = batch["a"], batch["r"], LOSSES[loss][0]
     (m, d), (_, l1, l2) = a.shape, REGULARIZERS[regularizer]
     x, s, t, size = np.split(np.eye(2 * d + 2 * m), [d, d + m, d + 2 * m])
-    quadratic = (1 / rate + l2) * x.T @ x + s.T @ s / m
-    linear = -centre @ x / rate + t.sum(0) / m + (l1 or 1) * size.sum(0)
+    quadratic = ((1 / rate + l2) * x.T) @ x + s.T @ s / m
+    linear = -(centre / rate) @ x + t.sum(0) / m + (l1 or 1) * size.sum(0)
     rest = a @ x - outer.curvature * s  # each constraint below reads rows @ variables <= bound
     if outer.bounded:
         zero, positive = [], [(u * rest - t, -u * r) for u in (outer.lower, outer.upper)]

@@ -14,7 +14,7 @@ from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.methods import optimizers
 from smodjax.methods.models import SampleLoss
-from smodjax.methods.recipe import ModelBasedState, Posed, Recipe, rate_at
+from smodjax.methods.recipe import Posed, Recipe, State, rate_at, state_dtype
 from smodjax.methods.transformation import Optimizer, transformation
 from smodjax.objective import Composite
 from smodjax.subproblem import Step, Subproblem
@@ -42,7 +42,7 @@ class AdaptiveState(NamedTuple):
       accepted: whether that step was taken.
     """
 
-    inner_state: ModelBasedState
+    inner_state: State
     learning_rate: Array
     ratio: Array
     accepted: Array
@@ -84,7 +84,7 @@ def adaptive(
         optimizers.check_rate("max_learning_rate", max_learning_rate)
 
     def init(params: Tree) -> AdaptiveState:
-        rate, ratio = trees.cast((_FIRST_RATE, 1), trees.working_dtype(params))
+        rate, ratio = trees.cast((_FIRST_RATE, 1), state_dtype(params))
         return AdaptiveState(recipe.init(params), rate, ratio, jnp.ones((), bool))
 
     capped = recipe._replace(

@@ -4,8 +4,9 @@ A model is a function `model(minibatch, anchor)`. Its points, the anchor among t
 from the iterate. It returns a `Tangent`, a `LinearizedModel` or a `Minibatch`.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,7 @@ __all__ = [
 ]
 
 SampleLoss = Callable[[Tree, Tree], Array]
+_Part = TypeVar("_Part")
 
 
 class Model(Protocol):
@@ -42,16 +44,39 @@ class Model(Protocol):
     ) -> Tangent | LinearizedModel | Minibatch: ...
 
 
+def coordinate_free(part: _Part) -> _Part:
+    """Declares that a model, or a class of models or momenta, never looks at a point's entries.
+
+    A sweep may then hand it other representations of points, on which steps are cheaper.
+
+    Such a momentum only adds, stacks and scales points, by numbers that do not depend on them. Such
+    a model only asks the minibatch for its value, `outer`, `residuals`, `linearize` and
+    `subgradient` at the anchor, scales a subgradient, and measures one by `squared_norm`.
+    A subclass or a wrapper does not inherit the declaration.
+    """
+    part._coordinate_free = (part,)  # type: ignore[attr-defined]
+    return part
+
+
+def is_coordinate_free(part: object) -> bool:
+    if isinstance(part, functools.partial):
+        return is_coordinate_free(part.func)
+    return any(x is part or x is type(part) for x in getattr(part, "_coordinate_free", ()))
+
+
+@coordinate_free
 def linear(minibatch: Minibatch, anchor: Tree) -> Tangent:
     """The tangent of the loss at the anchor."""
     return Tangent.of(minibatch, anchor)
 
 
+@coordinate_free
 def prox_linear(minibatch: Minibatch, anchor: Tree) -> LinearizedModel:
     """The outer loss of inner's tangent at the anchor."""
     return minibatch.linearize(anchor)
 
 
+@coordinate_free
 def exact(minibatch: Minibatch, anchor: Tree) -> Minibatch:
     """The loss itself, so the anchor plays no part."""
     return minibatch

@@ -11,6 +11,7 @@ from jax import Array
 
 from smodjax._support import trees
 from smodjax._support.trees import Tree
+from smodjax.methods.models import coordinate_free
 
 __all__ = ["Momentum", "Nesterov", "Polyak"]
 
@@ -41,6 +42,7 @@ class Momentum(Protocol):
         """The update of x and the new memory, given the subproblem's solution."""
 
 
+@coordinate_free
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Polyak:
@@ -77,6 +79,7 @@ class Polyak:
         return rate if self.rescaled else 1.0
 
 
+@coordinate_free
 @dataclasses.dataclass(frozen=True)
 class Nesterov:
     """Anchor y = (1 - theta) x + theta z, centre z, with theta = 2 / (k + 2). The memory is z."""

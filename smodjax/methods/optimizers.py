@@ -1,10 +1,12 @@
 """The methods as optax optimizers.
 
-All four take the same arguments:
+Each is `model_based` with one model, and all take the same arguments:
 
   objective: a `Composite`.
   learning_rate: a number or an optax schedule. It is the paper's 1 / gamma.
-  momentum: Polyak's beta in [0, 1), or "nesterov" for the paper's accelerated algorithm.
+  momentum: Polyak's beta in [0, 1), "nesterov" for the paper's accelerated algorithm, or a
+    `smodjax.momentum.Momentum`.
+  preconditioner: one of `smodjax.preconditioners`, or your own: the metric of the proximal term.
   regularizer: one of `smodjax.regularizers`, minimized inside each subproblem.
   rescale_momentum: whether Polyak's last step is rescaled by the ratio of the learning rates, as in
     `optax.sgd`. If not, the centre is the paper's x + beta (x - previous x) under any schedule.
@@ -23,21 +25,81 @@ from jax import Array
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.methods import models
-from smodjax.methods.models import SampleLoss
+from smodjax.methods.models import Model, SampleLoss
+from smodjax.methods.momentum import Momentum
+from smodjax.methods.preconditioners import Preconditioner
 from smodjax.methods.recipe import ModelBasedState as ModelBasedState
-from smodjax.methods.recipe import MomentumLike as Momentum
-from smodjax.methods.recipe import Recipe, as_momentum, rate_at, states_in
+from smodjax.methods.recipe import (
+    MomentumLike,
+    Recipe,
+    as_momentum,
+    check_single,
+    rate_at,
+    states_in,
+)
 from smodjax.methods.transformation import Optimizer, transformation
 from smodjax.objective import Composite
 from smodjax.regularizers import Regularizer
 from smodjax.subproblem import MAX_ITERATIONS, Solver
 
 
+def model_based(
+    objective: Composite | SampleLoss,
+    learning_rate: optax.ScalarOrSchedule,
+    model: Model,
+    *,
+    momentum: MomentumLike = 0.0,
+    preconditioner: Preconditioner | None = None,
+    regularizer: Regularizer | None = None,
+    solver: Solver | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    lower_bound: float | None = None,
+    rescale_momentum: bool = True,
+) -> Optimizer:
+    """The method with this `model(minibatch, anchor)`, from `smodjax.models` or your own.
+
+        x+ = argmin model(x; anchor) + regularizer(x) + sum of (x - centre)^2 / (2 lr d)
+
+    The momentum gives the anchor and the centre, and the preconditioner gives d. `max_iterations`
+    is as in `prox_point`. With a `lower_bound`, the model is that of `models.truncate(objective,
+    lower_bound)`, so `objective` may be any loss of one sample.
+
+    >>> import jax.numpy as jnp, smodjax as smod
+    >>> def normalized(minibatch, anchor):
+    ...     slope = minibatch.subgradient(anchor)
+    ...     return smod.models.Tangent.of(minibatch, anchor, slope / jnp.linalg.norm(slope))
+    >>> objective = smod.Composite(smod.losses.squared(), lambda x, b: x - b)
+    >>> opt, x = smod.model_based(objective, 0.5, normalized), jnp.zeros(1)
+    >>> opt.update(None, opt.init(x), x, batch=jnp.array([[9.0]]))[0].tolist()
+    [0.5]
+    """
+    if lower_bound is None:
+        check_problem(objective, regularizer)
+    elif not callable(objective):
+        raise TypeError(f"objective must be a Composite or a loss function, got {objective!r}.")
+    else:
+        checks.require("lower_bound", lower_bound, lambda x: abs(x) < float("inf"), "finite")
+        check_problem(models.truncate(objective, lower_bound), regularizer)
+    check_rate("learning_rate", learning_rate)
+    checks.function("model", model, "minibatch, anchor")
+    _check_momentum(momentum, rescale_momentum)
+    _check_preconditioner(preconditioner)
+    checks.count("max_iterations", max_iterations)
+    if not (solver is None or callable(solver)):
+        raise TypeError(f"solver must be such as smodjax.solvers.box_osqp(), got {solver!r}.")
+    parts = model, momentum, rescale_momentum, preconditioner, regularizer
+    recipe = Recipe(objective, learning_rate, *parts, solver, max_iterations, lower_bound)
+    optimizer = _Plain(*transformation(recipe, recipe.init, Recipe.step))
+    optimizer.recipe = recipe
+    return optimizer
+
+
 def subgradient(
     objective: Composite,
     learning_rate: optax.ScalarOrSchedule,
     *,
-    momentum: Momentum = 0.0,
+    momentum: MomentumLike = 0.0,
+    preconditioner: Preconditioner | None = None,
     regularizer: Regularizer | None = None,
     rescale_momentum: bool = True,
 ) -> Optimizer:
@@ -47,15 +109,23 @@ def subgradient(
 
     Without a regularizer it equals `optax.sgd` with the same Polyak momentum.
     """
-    settings = momentum, rescale_momentum, regularizer
-    return _optimizer(Recipe(objective, learning_rate, models.linear, *settings))
+    return model_based(
+        objective,
+        learning_rate,
+        models.linear,
+        momentum=momentum,
+        preconditioner=preconditioner,
+        regularizer=regularizer,
+        rescale_momentum=rescale_momentum,
+    )
 
 
 def prox_linear(
     objective: Composite,
     learning_rate: optax.ScalarOrSchedule,
     *,
-    momentum: Momentum = 0.0,
+    momentum: MomentumLike = 0.0,
+    preconditioner: Preconditioner | None = None,
     regularizer: Regularizer | None = None,
     solver: Solver | None = None,
     rescale_momentum: bool = True,
@@ -78,15 +148,24 @@ def prox_linear(
     >>> round(float(x), 4), bool(state.converged)
     (2.0, True)
     """
-    settings = momentum, rescale_momentum, regularizer, solver
-    return _optimizer(Recipe(objective, learning_rate, models.prox_linear, *settings))
+    return model_based(
+        objective,
+        learning_rate,
+        models.prox_linear,
+        momentum=momentum,
+        preconditioner=preconditioner,
+        regularizer=regularizer,
+        rescale_momentum=rescale_momentum,
+        solver=solver,
+    )
 
 
 def prox_point(
     objective: Composite,
     learning_rate: optax.ScalarOrSchedule,
     *,
-    momentum: Momentum = 0.0,
+    momentum: MomentumLike = 0.0,
+    preconditioner: Preconditioner | None = None,
     regularizer: Regularizer | None = None,
     solver: Solver | None = None,
     max_iterations: int = MAX_ITERATIONS,
@@ -100,10 +179,16 @@ def prox_point(
     Otherwise up to `max_iterations` damped prox-linear steps descend from the centre, which finds
     the minimizer where the subproblem is convex and a stationary point where it is not.
     """
-    checks.count("max_iterations", max_iterations)
-    settings = momentum, rescale_momentum, regularizer, solver
-    return _optimizer(
-        Recipe(objective, learning_rate, models.exact, *settings, max_iterations=max_iterations)
+    return model_based(
+        objective,
+        learning_rate,
+        models.exact,
+        momentum=momentum,
+        preconditioner=preconditioner,
+        regularizer=regularizer,
+        rescale_momentum=rescale_momentum,
+        solver=solver,
+        max_iterations=max_iterations,
     )
 
 
@@ -111,7 +196,8 @@ def truncated(
     objective: Composite | SampleLoss,
     learning_rate: optax.ScalarOrSchedule,
     *,
-    momentum: Momentum = 0.0,
+    momentum: MomentumLike = 0.0,
+    preconditioner: Preconditioner | None = None,
     regularizer: Regularizer | None = None,
     solver: Solver | None = None,
     lower_bound: float = 0.0,
@@ -125,19 +211,23 @@ def truncated(
     where f is a sample's loss at the anchor. `objective` is a `Composite`, or any function
     `loss(params, sample)` of one sample that never goes below `lower_bound`.
     """
-    if not callable(objective):
-        raise TypeError(f"objective must be a Composite or a loss function, got {objective!r}.")
-    checks.require("lower_bound", lower_bound, lambda x: abs(x) < float("inf"), "finite")
-    settings = momentum, rescale_momentum, regularizer, solver
-    return _optimizer(
-        Recipe(objective, learning_rate, models.prox_linear, *settings, lower_bound=lower_bound)
+    return model_based(
+        objective,
+        learning_rate,
+        models.prox_linear,
+        momentum=momentum,
+        preconditioner=preconditioner,
+        regularizer=regularizer,
+        rescale_momentum=rescale_momentum,
+        solver=solver,
+        lower_bound=lower_bound,
     )
 
 
 def momentum_point(
     params: Tree,
     state: optax.OptState,
-    momentum: Momentum,
+    momentum: MomentumLike,
     learning_rate: optax.ScalarOrSchedule | None = None,
     *,
     rescale_momentum: bool = True,
@@ -162,12 +252,12 @@ def momentum_point(
         raise ValueError(
             f"state must hold the state of one smodjax optimizer, and holds {len(own)}."
         )
-    if learning_rate is None and rescale_momentum and not isinstance(momentum, str):
-        raise ValueError("Rescaled Polyak momentum needs the optimizer's learning_rate to give z.")
     dtype = trees.working_dtype(params)
-    last = jnp.maximum(own[0].count - 1, 0)
-    rate = rate_at(1.0 if learning_rate is None else learning_rate, last, dtype)
     kind = as_momentum(momentum, rescale_momentum, dtype)
+    if learning_rate is None and getattr(kind, "rescaled", False):
+        raise ValueError("Rescaled Polyak momentum needs the optimizer's learning_rate to give z.")
+    last = jnp.maximum(own[0].count - 1, 0)
+    rate = rate_at(jnp.nan if learning_rate is None else learning_rate, last, dtype)
     if not hasattr(kind, "z"):
         raise TypeError(f"{kind!r} has no method z(memory, params, last_rate).")
     return trees.cast_like(kind.z(own[0].memory, trees.cast(params, dtype), rate), params)
@@ -183,16 +273,36 @@ def check_problem(objective: object, regularizer: Regularizer | None) -> None:
         )
 
 
-def _check_momentum(momentum: Momentum, rescale: bool) -> None:
+def _check_momentum(momentum: MomentumLike, rescale: bool) -> None:
     if isinstance(momentum, str):
         checks.one_of("momentum", momentum, ("nesterov",))
-    else:
+    elif momentum is None or isinstance(momentum, int | float) or hasattr(momentum, "dtype"):
         checks.momentum(momentum)
+    else:
+        _check_part("momentum", momentum, Momentum, "init, points and advance")
     if not isinstance(rescale, bool):
         raise TypeError(f"rescale_momentum must be True or False, got {rescale!r}.")
 
 
+def _check_preconditioner(preconditioner: Preconditioner | None) -> None:
+    if isinstance(preconditioner, optax.GradientTransformation):
+        raise TypeError(
+            "An optax transformation returns a direction, and a preconditioner returns each "
+            "parameter's factor. Use smodjax.preconditioners, or put it first in an optax.chain."
+        )
+    if preconditioner is not None:
+        _check_part("preconditioner", preconditioner, Preconditioner, "init and update")
+
+
+def _check_part(name: str, part: object, protocol: type, methods: str) -> None:
+    if isinstance(part, type) or not isinstance(part, protocol):
+        hint = " Call it first." if callable(part) else ""
+        raise TypeError(f"A {name} must be an object with {methods}, got {part!r}.{hint}")
+
+
 def check_rate(name: str, learning_rate: optax.ScalarOrSchedule) -> None:
+    if not callable(learning_rate):
+        check_single(name, learning_rate)
     if isinstance(learning_rate, Array):  # a schedule under inject_hyperparams may start at zero
         checks.nonnegative(name, learning_rate)
     elif not callable(learning_rate):
@@ -200,38 +310,23 @@ def check_rate(name: str, learning_rate: optax.ScalarOrSchedule) -> None:
 
 
 class _Plain(Optimizer):
-    """One of the four methods, which keeps its arguments for those that are built on it."""
+    """What `model_based` returns. It keeps its arguments for the wrappers and for sweeps."""
 
     recipe: Recipe
 
 
-def _optimizer(recipe: Recipe) -> Optimizer:
-    check_problem(
-        recipe.loss if recipe.lower_bound is None else recipe.objective, recipe.regularizer
-    )
-    check_rate("learning_rate", recipe.learning_rate)
-    _check_momentum(recipe.momentum, recipe.rescale)
-    if not (recipe.solver is None or callable(recipe.solver)):
-        raise TypeError(
-            f"solver must be such as smodjax.solvers.box_osqp(), got {recipe.solver!r}."
-        )
-    optimizer = _Plain(*transformation(recipe, recipe.init, Recipe.step))
-    optimizer.recipe = recipe
-    return optimizer
-
-
 def recipe_in(optimizer: object) -> Recipe | None:
     """The arguments of a model-based optimizer. A chain or a wrapper has none."""
-    return optimizer.recipe if isinstance(optimizer, _Plain) else None
+    return getattr(optimizer, "recipe", None) if isinstance(optimizer, _Plain) else None
 
 
 def recipe_of(method: Callable[..., Optimizer], *arguments: object, **options: object) -> Recipe:
     """The checked arguments of `method(*arguments, **options)`."""
-    if getattr(method, "func", method) not in (subgradient, prox_linear, prox_point, truncated):
+    recipe = recipe_in(method(*arguments, **options)) if callable(method) else None
+    if recipe is None:
         raise TypeError(
             "method must be one of the functions smodjax.subgradient, prox_linear, prox_point and "
-            f"truncated, not yet called, got {method!r}."
+            "truncated, not yet called, or a function like them that returns what model_based "
+            f"does, got {method!r}."
         )
-    optimizer = method(*arguments, **options)
-    assert isinstance(optimizer, _Plain)
-    return optimizer.recipe
+    return recipe

@@ -5,6 +5,7 @@ parameters, and calls the pieces that do not care: `rate`, `subproblem`, `minimi
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple, cast
 
 import jax
@@ -17,17 +18,18 @@ from smodjax import subproblem
 from smodjax._compile import precision
 from smodjax._support import trees
 from smodjax._support.trees import Tree
-from smodjax.methods.models import Model, SampleLoss, truncate
+from smodjax.methods.models import Model, SampleLoss, is_coordinate_free, truncate
 from smodjax.methods.momentum import Momentum, Nesterov, Polyak
+from smodjax.methods.preconditioners import Preconditioner
 from smodjax.objective import Composite
 from smodjax.regularizers import Regularizer
 from smodjax.subproblem import (
-    MAX_ITERATIONS,
     LinearizedModel,
     Minibatch,
     Solver,
     Step,
     Subproblem,
+    Tangent,
     TreeMinibatch,
 )
 
@@ -35,7 +37,7 @@ MomentumLike = float | Array | str | Momentum  # a number is Polyak's beta, the 
 
 
 class ModelBasedState(NamedTuple):
-    """The state of every smodjax optimizer. The last three fields describe the latest step.
+    """The state of a model-based optimizer. The last three fields describe the latest step.
 
     Attributes:
       count: the steps taken.
@@ -53,10 +55,24 @@ class ModelBasedState(NamedTuple):
     converged: Array
 
 
-def states_in(state: optax.OptState) -> list[ModelBasedState]:
+class PreconditionedState(NamedTuple):
+    """The fields of `ModelBasedState`, and the state of the `preconditioner`."""
+
+    count: Array  # type: ignore[assignment]
+    memory: Tree
+    duality_gap: Array
+    inner_iterations: Array
+    converged: Array
+    preconditioner: Tree
+
+
+State = ModelBasedState | PreconditionedState
+
+
+def states_in(state: optax.OptState) -> list[State]:
     """Those of the model-based optimizers in the state of a chain or a wrapper."""
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, ModelBasedState))
-    return [node for node in nodes if isinstance(node, ModelBasedState)]
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, State))
+    return [node for node in nodes if isinstance(node, State)]
 
 
 class Posed(NamedTuple):
@@ -65,14 +81,16 @@ class Posed(NamedTuple):
     problem: Subproblem
     minibatch: TreeMinibatch
     anchor: Tree
+    preconditioner: Tree  # its new state
 
     @property
     def linearization(self) -> LinearizedModel | None:
         """The model, if it has a linear function in place of each of the batch's residuals."""
-        model, own = self.problem.model, jax.eval_shape(self.minibatch.residuals, self.anchor)
-        if hasattr(model, "residuals_at") and model.residuals.shape == own.shape:
-            return cast(LinearizedModel, model)
-        return None
+        if not hasattr(self.problem.model, "residuals_at"):
+            return None
+        model = cast(LinearizedModel, self.problem.model)
+        own = jax.eval_shape(self.minibatch.residuals, self.anchor)
+        return model if model.residuals.shape == own.shape else None
 
 
 class Recipe(NamedTuple):
@@ -83,10 +101,11 @@ class Recipe(NamedTuple):
     model: Model
     momentum: MomentumLike
     rescale: bool
+    preconditioner: Preconditioner | None
     regularizer: Regularizer | None
-    solver: Solver | None = None
-    max_iterations: int = MAX_ITERATIONS
-    lower_bound: float | None = None  # at which the loss is truncated
+    solver: Solver | None
+    max_iterations: int
+    lower_bound: float | None  # at which the loss is truncated
 
     @property
     def objective(self) -> Composite:
@@ -99,21 +118,29 @@ class Recipe(NamedTuple):
     def has_momentum(self) -> bool:
         return not (isinstance(self.momentum, int | float) and self.momentum == 0)
 
-    def init(self, params: Tree) -> ModelBasedState:
-        dtype = trees.working_dtype(params)
-        memory = self.extrapolation(dtype).init(trees.cast(params, dtype))
-        zero = jnp.zeros((), jnp.int32)
-        return ModelBasedState(zero, memory, jnp.zeros((), dtype), zero, jnp.ones((), bool))
+    @property
+    def coordinate_free(self) -> bool:
+        """Whether a step never looks at a point's entries, as a metric and a regularizer do."""
+        parts = self.model, self.extrapolation(jnp.float32)
+        plain = self.preconditioner is None and self.regularizer is None
+        return plain and all(map(is_coordinate_free, parts))
+
+    def init(self, params: Tree) -> State:
+        dtype = state_dtype(params)
+        x, zero = trees.cast(params, dtype), jnp.zeros((), jnp.int32)
+        memory = self.extrapolation(dtype).init(x)
+        state = ModelBasedState(zero, memory, jnp.zeros((), dtype), zero, jnp.ones((), bool))
+        if self.preconditioner is None:
+            return state
+        return PreconditionedState(*state, self.preconditioner.init(x))
 
     def step(
-        self, state: ModelBasedState, params: Tree, batch: Tree, grad: Tree, added: Tree
-    ) -> tuple[Tree, ModelBasedState]:
+        self, state: State, params: Tree, batch: Tree, grad: Tree, added: Tree
+    ) -> tuple[Tree, State]:
         posed = self.pose(state, params, batch, grad, added)
         return self.advance(state, posed, self.minimize(posed.problem))
 
-    def pose(
-        self, state: ModelBasedState, params: Tree, batch: Tree, grad: Tree, *added: Tree
-    ) -> Posed:
+    def pose(self, state: State, params: Tree, batch: Tree, grad: Tree, *added: Tree) -> Posed:
         """The next subproblem. Its model gains each linear term `added` that is not None.
 
         `grad` is the batch's gradient at the iterate, or None.
@@ -125,28 +152,45 @@ class Recipe(NamedTuple):
         # A subclass may move the anchor, so it does not inherit this.
         if grad is not None and vars(type(momentum)).get("anchor_at_iterate"):
             minibatch.known.append((anchor, trees.cast(grad, dtype)))
-        problem = self.subproblem(minibatch, anchor, centre, rate)
-        for slope in (trees.cast(slope, dtype) for slope in added if slope is not None):
-            centre = problem.descend(centre, slope)
-        return Posed(dataclasses.replace(problem, centre=centre), minibatch, anchor)
+        slopes = [trees.cast(slope, dtype) for slope in added if slope is not None]
+        scales, preconditioner = self.metric(state, minibatch, anchor, slopes)
+        problem = self.subproblem(minibatch, anchor, centre, rate, scales)
+        centre = functools.reduce(problem.descend, slopes, centre)
+        return Posed(dataclasses.replace(problem, centre=centre), minibatch, anchor, preconditioner)
+
+    def metric(
+        self, state: State, minibatch: Minibatch, anchor: Tree, slopes: list[Tree]
+    ) -> tuple[Tree, Tree]:
+        """The roots of d and the preconditioner's new state, or None for both."""
+        if self.preconditioner is None:
+            return None, None
+        if not isinstance(state, PreconditionedState):
+            raise TypeError("This state was made without the preconditioner: call init again.")
+        grad = jax.tree.map(lambda *terms: sum(terms), minibatch.subgradient(anchor), *slopes)
+        d, new = self.preconditioner.update(grad, state.preconditioner, minibatch.iterate)
+        return _roots(d, minibatch.iterate), new
 
     def subproblem(
-        self, minibatch: Minibatch, anchor: Tree, centre: Tree, rate: Array
+        self, minibatch: Minibatch, anchor: Tree, centre: Tree, rate: Array, scales: Tree = None
     ) -> Subproblem:
+        model = self.model(minibatch, anchor)
+        if not isinstance(model, Tangent | LinearizedModel) and not hasattr(model, "linearize"):
+            raise TypeError(
+                "A model must return a Tangent, a LinearizedModel or a Minibatch, from "
+                f"smodjax.models, got {type(model).__name__}."
+            )
         regularizer = self.regularizer and self.regularizer.shifted(minibatch.iterate)
-        return Subproblem(self.model(minibatch, anchor), centre, rate, regularizer)
+        return Subproblem(model, centre, rate, regularizer, scales)
 
     def minimize(self, problem: Subproblem, differentiable: bool = True) -> Step:
         return subproblem.minimize(problem, self.solver, self.max_iterations, differentiable)
 
-    def advance(
-        self, state: ModelBasedState, posed: Posed, step: Step
-    ) -> tuple[Tree, ModelBasedState]:
+    def advance(self, state: State, posed: Posed, step: Step) -> tuple[Tree, State]:
         """The updates and the new state, given the subproblem's solution."""
         params, x = posed.minibatch.params, posed.minibatch.iterate
         move, memory, paused = self.move(state.memory, x, state.count, step.point)
         updates = trees.cast_like(move, params)
-        usable = finite = _is_finite((step.point, memory))
+        usable = finite = _is_finite((step.point, memory, posed.preconditioner))
         if self.regularizer is not None:
             updates = subproblem.without_overshoot(params, updates)
             usable &= ~paused  # a projection is no step, and per unit of rate it would be huge
@@ -154,7 +198,13 @@ class Recipe(NamedTuple):
         memory = trees.select(usable, memory, state.memory)
         count = jnp.asarray(optax.safe_increment(state.count))
         gap, converged = jnp.where(finite, step.duality_gap, jnp.nan), step.converged & finite
-        return updates, ModelBasedState(count, memory, gap, step.iterations, converged)
+        new = ModelBasedState(count, memory, gap, step.iterations, converged)
+        if not isinstance(state, PreconditionedState):
+            return updates, new
+        kept = state.preconditioner
+        if self.preconditioner is not None:
+            kept = trees.select(finite, posed.preconditioner, kept)
+        return updates, PreconditionedState(*new, kept)
 
     def move(self, memory: Tree, x: Tree, count: Array, point: Tree) -> tuple[Tree, Tree, Array]:
         """The update of x, the new memory, and whether a rate of zero paused the momentum."""
@@ -186,7 +236,38 @@ def as_momentum(momentum: MomentumLike, rescaled: bool, dtype: DTypeLike) -> Mom
 
 
 def rate_at(learning_rate: optax.ScalarOrSchedule, count: Array, dtype: DTypeLike) -> Array:
-    return jnp.asarray(learning_rate(count) if callable(learning_rate) else learning_rate, dtype)
+    rate = learning_rate(count) if callable(learning_rate) else learning_rate
+    check_single("learning_rate", rate)
+    return jnp.asarray(rate, dtype)
+
+
+def check_single(name: str, rate: Tree) -> None:
+    if any(leaf is not rate or jnp.ndim(leaf) for leaf in jax.tree.leaves(rate)):
+        raise ValueError(
+            f"{name} must be one number or a schedule of numbers. For a rate for each parameter, "
+            "pass their factors as preconditioner=smodjax.preconditioners.diagonal(factors)."
+        )
+
+
+def state_dtype(params: Tree) -> DTypeLike:
+    """`optax.tree_utils.tree_map_params` calls `init` on a placeholder, which holds no arrays."""
+    return trees.working_dtype(params) if jax.tree.leaves(params) else jnp.float32
+
+
+def _roots(d: Tree, x: Tree) -> Tree:
+    """sqrt(d), shaped like x."""
+
+    def root(d: Array, leaf: Array) -> Array:
+        d = jnp.broadcast_to(jnp.asarray(d, leaf.dtype), leaf.shape)
+        return jnp.where(d == 0, 0, jnp.sqrt(jnp.where(d == 0, 1, d)))  # with a finite derivative
+
+    try:
+        return jax.tree.map(root, jax.tree.broadcast(d, x), x)
+    except ValueError as error:
+        raise ValueError(
+            "A preconditioner's d must be a prefix of the parameters' tree, with leaves that "
+            f"broadcast. Got {jax.tree.map(jnp.shape, d)} for {jax.tree.map(jnp.shape, x)}."
+        ) from error
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,7 +15,8 @@ from smodjax._compile import placement, programs
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.methods import models
-from smodjax.methods.recipe import Recipe, rate_at
+from smodjax.methods.momentum import Momentum
+from smodjax.methods.recipe import PreconditionedState, Recipe, rate_at, states_in
 from smodjax.objective import Composite
 from smodjax.regularizers import Regularizer
 from smodjax.subproblem import TreeMinibatch
@@ -80,8 +81,25 @@ def _probe(settings: Tree, state: Tree, params: Tree, samples: Tree, *_: Tree) -
     recipe, data = settings[1:]
     batch = samples if data is None else trees.take(data, samples)
     rate = rate_at(recipe.learning_rate, jnp.zeros((), jnp.int32), trees.working_dtype(params))
-    exact = recipe.model is models.exact
-    return user_results(recipe.objective, recipe.regularizer, params, batch, rate, exact)
+    closed_form = recipe.model not in (models.linear, models.prox_linear)
+    found = user_results(recipe.objective, recipe.regularizer, params, batch, rate, closed_form)
+    return found, _results_of_parts(recipe, state, params, batch, rate)
+
+
+def _results_of_parts(recipe: Recipe, state: Tree, params: Tree, batch: Tree, rate: Array) -> Tree:
+    """What the model, the momentum and the preconditioner return, where a user wrote them."""
+    own, minibatch = states_in(state)[0], TreeMinibatch(recipe.objective, params, batch)
+    x = minibatch.iterate
+    found: list[Tree] = []
+    # The built-in models read nothing but the objective, and take long to trace.
+    if recipe.model not in (models.linear, models.prox_linear, models.exact):
+        found.append(recipe.subproblem(minibatch, x, x, rate).model(x))
+    if isinstance(momentum := recipe.momentum, Momentum):
+        found.append(momentum.points(own.memory, x, own.count, rate))
+        found.append(recipe.move(own.memory, x, own.count, x))
+    if recipe.preconditioner is not None and isinstance(own, PreconditionedState):
+        found.append(recipe.preconditioner.update(x, own.preconditioner, x))
+    return found
 
 
 def user_results(

@@ -1,5 +1,6 @@
 """SAGA's correction, for every model: a constant learning rate that converges."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.methods import optimizers
 from smodjax.methods.models import SampleLoss
-from smodjax.methods.recipe import ModelBasedState, Posed, Recipe
+from smodjax.methods.recipe import Posed, Recipe, State, state_dtype
 from smodjax.methods.transformation import Optimizer, transformation
 from smodjax.objective import Composite
 from smodjax.regularizers import Regularizer
@@ -35,7 +36,7 @@ class VarianceReducedState(NamedTuple):
       age: the samples drawn since the snapshot.
     """
 
-    inner_state: ModelBasedState
+    inner_state: State
     duals: Array
     mean: Tree
     snapshot: Tree
@@ -81,8 +82,11 @@ def variance_reduced(
     data = jax.tree.map(jnp.asarray, data)
 
     def init(params: Tree) -> VarianceReducedState:
-        dtype, params = trees.working_dtype(params), trees.cast_like(params, params)
-        duals = jnp.zeros(jax.eval_shape(recipe.objective.residuals, params, data).shape, dtype)
+        dtype, params = state_dtype(params), trees.cast_like(params, params)
+        duals = jnp.zeros(0, dtype)
+        if jax.tree.leaves(params):
+            shape = jax.eval_shape(recipe.objective.residuals, params, data).shape
+            duals = jnp.zeros(shape, dtype)
         mean, age = trees.zeros_like(trees.cast(params, dtype)), jnp.zeros((), jnp.int32)
         return VarianceReducedState(recipe.init(params), duals, mean, params, age)
 
@@ -111,7 +115,7 @@ def _step(
 
     # A sample that is drawn twice keeps the mean of its duals.
     draws = jnp.sum(indices[:, None] % n == indices[None] % n, axis=1, dtype=old.dtype)
-    change = (_duals(posed, step) - old) / draws[:, None]
+    change = (_duals(recipe, posed, step) - old) / draws[:, None]
     mean = trees.add(state.mean, 1, pull_back(change / n))
     usable = trees.all_finite((updates, change, mean))
     change, mean = trees.select(usable, (change, mean), (jnp.zeros_like(change), state.mean))
@@ -147,12 +151,15 @@ def _pull_back(objective: Composite, params: Tree, batch: Tree, duals: Array) ->
     return modes.pull_back(minibatch.residuals, trees.zeros_like(minibatch.iterate), duals)
 
 
-def _duals(posed: Posed, step: Step) -> Array:
-    """The step's duals, if its model has the batch's residuals, and else the loss's slopes."""
-    minibatch = posed.minibatch
-    if posed.problem.model is not minibatch and posed.linearization is None:
+def _duals(recipe: Recipe, posed: Posed, step: Step) -> Array:
+    """A dual for each of the batch's residuals. If the model has none, a prox-linear step's."""
+    problem, minibatch = posed.problem, posed.minibatch
+    if hasattr(problem.model, "slope"):  # a tangent
         return minibatch.outer.slope(minibatch.residuals(posed.anchor))
-    return recovered_duals(posed.problem, step.point) if step.duals is None else step.duals
+    if problem.model is not minibatch and posed.linearization is None:
+        problem = dataclasses.replace(problem, model=minibatch.linearize(step.point))
+        step = recipe.minimize(problem)
+    return recovered_duals(problem, step.point) if step.duals is None else step.duals
 
 
 @jax.custom_batching.custom_vmap

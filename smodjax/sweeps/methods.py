@@ -18,6 +18,7 @@ from smodjax._support.trees import Tree
 from smodjax.methods import (
     Optimizer,
     adaptive,
+    preconditioners,
     prox_linear,
     prox_point,
     subgradient,
@@ -38,7 +39,12 @@ METHODS: dict[str, MakeOptimizer] = {
     "spp": prox_point,
     "truncated": truncated,
 }
-NAMES = (*METHODS, "spl_adaptive", "sgd_vr", "spl_vr", "spp_vr")
+_PRECONDITIONERS = {"adagrad": preconditioners.adagrad(), "rmsprop": preconditioners.rmsprop()}
+NAMES = (
+    *METHODS,
+    *("spl_adaptive", "sgd_vr", "spl_vr", "spp_vr"),
+    *(f"{model}_{metric}" for metric in _PRECONDITIONERS for model in METHODS),
+)
 
 
 class Setting(NamedTuple):
@@ -95,18 +101,20 @@ def optimizer(method: Method, problem: Problem, solver: Solver | None, data: Tre
     """The function from a learning rate to the optimizer. `data` is the problem's, maybe traced."""
     if callable(method):
         return method
-    model, _, wrapper = method.partition("_")
+    model, _, suffix = method.partition("_")
     make, objective = METHODS[model], problem.objective
     options: dict[str, Tree] = {"regularizer": problem.regularizer}
     if has_subproblem(method):
         options["solver"] = solver
-    if wrapper == "vr":
+    if suffix == "vr":
         return functools.partial(variance_reduced, make, objective, data, **options)
-    if wrapper == "adaptive":
+    if suffix == "adaptive":
         return lambda cap, **more: adaptive(
             make, objective, max_learning_rate=cap, **options, **more
         )
-    return functools.partial(make, objective, **options)
+    return functools.partial(
+        make, objective, preconditioner=_PRECONDITIONERS.get(suffix), **options
+    )
 
 
 def check(name: str, method: Method, grid: Grid, params: Tree, data: Tree) -> None:

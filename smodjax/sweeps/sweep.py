@@ -78,7 +78,8 @@ def sweep(
     Args:
       problem: the objective and its data.
       methods: "sgd", "spl", "spp", "truncated", "spl_adaptive", "sgd_vr", "spl_vr" and "spp_vr",
-        or functions from a learning rate to an optax optimizer. A mapping names them. A function
+        the first four with "_adagrad" or "_rmsprop" appended for that preconditioner, or
+        functions from a learning rate to an optax optimizer. A mapping names them. A function
         gets `momentum=` where that is not 0, and its optimizer gets the gradient as updates, with
         `batch=`, `indices=`, `grad=` and `value=`. The rate of "spl_adaptive" is its cap.
       batch_sizes: the values of m.

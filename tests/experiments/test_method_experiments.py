@@ -1,8 +1,9 @@
 """The claims of docs/choosing.md and docs/neural-networks.md."""
 
+import numpy as np
 import pytest
 
-from experiments import adaptive, variance_reduction
+from experiments import adaptive, preconditioning, variance_reduction
 from tests.legibility import collisions
 
 
@@ -31,3 +32,20 @@ def test_variance_reduction_converges_at_a_rate_where_saga_does_not(quick, table
     errors = {row["method"]: row["worst"] for row in ends if row["rate"] == 10}
     assert errors.pop("variance_reduced(prox_linear)") < 1e-10 and min(errors.values()) > 1e-7
     assert collisions(variance_reduction.draw(ends, rows)) == []
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(preconditioning.CASES[0], marks=pytest.mark.thorough),
+        pytest.param(preconditioning.CASES[1], marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_a_preconditioned_step_ends_a_thousand_times_nearer_than_a_tuned_adam(case):
+    """Adam gets the best step size and schedule of each instance, and ours one for all."""
+    alphas = preconditioning.ALPHAS[:7]
+    ends = preconditioning.distances(case, 3, ["adam", "spl_rmsprop"], alphas)
+    adam = np.hstack([ends["adam", schedule] for schedule in preconditioning.SCHEDULES]).min(axis=1)
+    assert (1000 * ends["spl_rmsprop", "constant"][:, 4] < adam).all()
+    assert collisions(preconditioning.draw({case: ends}, alphas)) == []

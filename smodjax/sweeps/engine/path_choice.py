@@ -2,8 +2,12 @@
 
 import dataclasses
 import functools
+import operator
+from collections.abc import Callable
+from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from smodjax import sparse
@@ -12,6 +16,7 @@ from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner
 from smodjax.methods import Recipe, recipe_in
+from smodjax.objective import Composite
 from smodjax.problems import Problem
 from smodjax.schedules import experiment_rate
 from smodjax.subproblem import ActiveSet, Solver
@@ -53,44 +58,60 @@ class PathChoice:
     def program(self, method: Method, batch_size: int, variant: Variant) -> tuple[Program, Shared]:
         """The program, and the arrays that all its runs share."""
         grid, kernels = self.grid, xla.hints_apply() and not self.vectorize
-        if (
-            isinstance(method, str)
-            and method in methods.METHODS
-            and self._takes_gram_path(batch_size)
-        ):
-            path = self._gram_path(method, batch_size, variant, kernels)
+        recipe = self._gram_recipe(method, variant)
+        if recipe is not None and self._takes_gram_path(recipe, batch_size):
+            path = self._gram_path(recipe, batch_size, kernels)
             shared: Tree = gram_path.Tables(self._tables, self.data)
         else:
             path, shared = self._general_path(method, batch_size, variant, kernels), self.data
         made = Program(path, batch_size, grid.samples, grid.sampling, self.vectorize)
         return made, Shared(shared, self._shuffles)
 
-    def _takes_gram_path(self, batch_size: int) -> bool:
+    def _gram_recipe(self, method: Method, variant: Variant) -> Callable[[Setting], Recipe] | None:
+        """A run's recipe, if it is one on this problem's objective that Gram matrices can serve."""
+        make = methods.optimizer(method, self.problem, self.solver, self.problem.data)
+        objective, verdicts = self.problem.objective, []
+
+        def recipe(setting: Setting) -> Recipe:
+            return cast(Recipe, recipe_in(variant.optimizer(make, setting)))
+
+        def examine(setting: Setting) -> None:
+            found = recipe_in(variant.optimizer(make, setting))
+            verdicts.append(found and found.coordinate_free and _same(found.loss, objective))
+
+        # Traced, so that an objective which depends on the setting equals no other.
+        jax.eval_shape(examine, Setting(*np.ones(2, self._dtype)))
+        return recipe if all(verdicts) else None
+
+    def _takes_gram_path(self, recipe: Callable[[Setting], Recipe], batch_size: int) -> bool:
         if not gram_path.suits(self._linked, batch_size, self.grid.check_every):
             return False
         if self._linked is self.problem:
             return True
         samples = self.grid.epochs * self.grid.samples
         rate = experiment_rate(max(self.grid.alphas), samples, batch_size)
+        setting = Setting(*jnp.array([rate, 0], self._dtype))
+        first = recipe(setting).rate(jnp.int32(0), self._dtype)  # if a user scales it
+        rate = max(rate, float(first))
         norm = max(np.diagonal(table.addressable_data(0)).max() for table in self._tables)
         return bool(precision.limits(self._dtype).eps * rate * norm <= _UNASKED_ROUNDING)
 
-    def _gram_path(self, method: str, batch_size: int, variant: Variant, kernels: bool) -> Path:
+    def _gram_path(
+        self, recipe: Callable[[Setting], Recipe], batch_size: int, kernels: bool
+    ) -> Path:
         link = gram_path.link_of(self._linked)
         assert link is not None
-        box, solver = self.problem.objective.outer.box, self.solver
+        box, dimension = self.problem.objective.outer.box, trees.size(self.problem.params)
         small = kernels and batch_size * self.residuals <= _LARGEST_KERNEL_SYSTEM
-        pivots = solver is None and (small or (box is not None and box.bounded))
-        if pivots or isinstance(solver, ActiveSet):
-            solver = ActiveSet(dimension=trees.size(self.problem.params))
+        pivots = small or (box is not None and box.bounded)
 
-        def recipe(setting: Setting) -> Recipe:
-            make = methods.optimizer(method, self._linked, solver, None)
-            found = recipe_in(variant.optimizer(make, setting))
-            assert found is not None
+        def linked(setting: Setting) -> Recipe:
+            found = recipe(setting)._replace(loss=link.objective)
+            if (found.solver is None and pivots) or isinstance(found.solver, ActiveSet):
+                return found._replace(solver=ActiveSet(dimension=dimension))
             return found
 
-        return gram_path.GramPath(link, recipe, self.grid.samples, self.grid.check_every, kernels)
+        return gram_path.GramPath(link, linked, self.grid.samples, self.grid.check_every, kernels)
 
     def _general_path(
         self, method: Method, batch_size: int, variant: Variant, kernels: bool
@@ -134,3 +155,11 @@ class PathChoice:
     @property
     def _dtype(self) -> np.dtype:
         return np.dtype(trees.working_dtype(self.problem.params))
+
+
+def _same(loss: object, objective: Composite) -> bool:
+    these, those = jax.tree.leaves(loss), jax.tree.leaves(objective)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in these):
+        return False
+    alike = operator.eq(jax.tree.structure(loss), jax.tree.structure(objective))
+    return alike and all(map(np.array_equal, these, those))

@@ -27,7 +27,12 @@ _PAPER_NAMES = {"sgd": ("SGD", "SEGD"), "spl": ("SPL", "SEPL"), "spp": ("SPP", "
 _NAMES = _PAPER_NAMES | {
     f"{model}_{suffix}": tuple(f"{word} {name}" for name in names)
     for model, names in _PAPER_NAMES.items()
-    for suffix, word in (("vr", "variance-reduced"), ("adaptive", "adaptive"))
+    for suffix, word in (
+        ("vr", "variance-reduced"),
+        ("adaptive", "adaptive"),
+        ("adagrad", "AdaGrad"),
+        ("rmsprop", "RMSProp"),
+    )
 }
 # Crosses of several curves at one place lie in lanes: this many points apart, and this share of
 # the height of a panel.
