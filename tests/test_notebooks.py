@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import types
@@ -66,6 +67,11 @@ def test_your_own_problem(clone):
     assert len(found) == 5 and min(found.values()) > 0.9
 
 
+def install_cell(notebook, source=""):
+    cell = "".join(json.loads(notebook.read_text())["cells"][1]["source"])
+    return cell.replace('SOURCE = ""', f"SOURCE = {source!r}")
+
+
 def install(notebook, monkeypatch, before, after):
     """The arguments that a notebook gives pip, which turns the versions `before` into `after`."""
     installed, asked = dict(before), []
@@ -80,8 +86,7 @@ def install(notebook, monkeypatch, before, after):
 
     monkeypatch.setattr(subprocess, "run", pip)
     monkeypatch.setattr(metadata, "distributions", distributions)
-    cell = "".join(json.loads(notebook.read_text())["cells"][1]["source"])
-    exec(cell.replace('SOURCE = ""', 'SOURCE = "a/clone"'), {})
+    exec(install_cell(notebook, str(ROOT)), {})
     return asked
 
 
@@ -93,7 +98,7 @@ def install(notebook, monkeypatch, before, after):
 def test_a_plugin_is_installed_through_the_extra_that_pins_it(notebook, plugin, extra, monkeypatch):
     assert extra in metadata.metadata("jax").get_all("Provides-Extra")
     asked = install(notebook, monkeypatch, {"jax": "0.7.2", plugin: "1"}, {})
-    assert "a/clone" in asked and [x for x in asked if x.startswith("jax")] == [f"jax[{extra}]"]
+    assert str(ROOT) in asked and [x for x in asked if x.startswith("jax")] == [f"jax[{extra}]"]
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
@@ -102,3 +107,42 @@ def test_a_restart_is_asked_for_only_if_a_loaded_package_changed(notebook, monke
         install(notebook, monkeypatch, {"jax": "0.7.2"}, {"jax": "0.12.1"})
     monkeypatch.delitem(sys.modules, "jax")
     assert install(notebook, monkeypatch, {"jax": "0.7.2"}, {"jax": "0.12.1"})
+
+
+def test_the_notebooks_install_alike():
+    cells = {re.sub(r"(?m)^wanted = .*", "", install_cell(notebook)) for notebook in NOTEBOOKS}
+    assert len(cells) == 1
+
+
+URL = "git+https://example.org/smodjax.git"
+
+
+@pytest.mark.parametrize(
+    ("folder", "source", "before", "expected"),
+    [
+        *((folder, "", "", "smodjax") for folder in (".", "smodjax", "smodjax/colab")),
+        (".", "", "import smodjax", "smodjax"),
+        (".", " smodjax", "", "smodjax"),
+        (".", URL, "", URL),
+        ("other", "", "sys.path.append('../site')", ""),
+        ("other", "", "", None),
+        ("other", "smodjax==1", "", None),
+    ],
+)
+def test_pip_is_given_a_path_or_a_url(tmp_path, folder, source, before, expected):
+    """In a Python with no packages. `site` has smodjax installed, `other` an empty folder of it."""
+    for name in ("smodjax/smodjax", "smodjax/colab", "other/smodjax"):
+        (tmp_path / name).mkdir(parents=True)
+    (tmp_path / "smodjax/smodjax/__init__.py").touch()
+    shutil.copytree(tmp_path / "smodjax", site := tmp_path / "site")
+    (site / "smodjax.egg-info").write_text("Name: smodjax\nVersion: 1\n")
+    cell = install_cell(ROOT / "colab/first_fit.ipynb", source)
+    pip = "subprocess.run = lambda a, **_: print(a[-1]) or subprocess.CompletedProcess(a, 0)"
+    code = "\n".join(["import subprocess, sys", pip, before, cell])
+    command = [sys.executable, "-ES", "-c", code]
+    done = subprocess.run(command, cwd=tmp_path / folder, capture_output=True, text=True)
+    if expected is None:
+        assert "ValueError: Set SOURCE" in done.stderr and not done.stdout
+    else:
+        path = str(tmp_path.resolve() / expected) if expected == "smodjax" else expected
+        assert (done.stdout.strip(), done.stderr) == (path, "")
