@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from smodjax import sparse
-from smodjax._compile import linalg, placement, precision, programs, tracing
+from smodjax._compile import linalg, placement, precision, programs, staging
 from smodjax._support import memory, trees
 from smodjax._support.trees import Tree, matmul
 from smodjax.methods import check_problem
@@ -66,7 +66,7 @@ def covariance(objective: Composite, data: Tree, params: Tree) -> Array:
     def estimate(data: Tree, params: Tree) -> _Estimate:
         return placement.automatic(_estimate, None, objective, data, params)
 
-    found = programs.jit(programs.evaluate)(tracing.trace(estimate, data, params), data, params)
+    found = programs.jit(programs.evaluate)(staging.trace(estimate, data, params), data, params)
     if not isinstance(found.matrix, jax.core.Tracer) and not np.isfinite(found.matrix).all():
         objective.loss(data)  # which names a negative weight or count
         raise ValueError(_reason(found, params))

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from smodjax._compile import jaxprs, staging
+from smodjax._compile import jaxprs, modes, staging
 from smodjax._compile.jaxprs import aval
 from smodjax._support import trees
 from smodjax._support.trees import Tree
@@ -42,7 +42,7 @@ def is_affine(program: staging.Program, leaves: int) -> bool:
     shapes = inputs[:leaves], inputs[leaves:], constants, jaxpr.outvars[0].aval
     try:
         whole, _ = jaxprs.opened(jax.make_jaxpr(backward)(*shapes))
-    except (ValueError, TypeError, NotImplementedError):  # it has no reverse mode
+    except modes.NO_DERIVATIVE:
         return False
     part = jaxprs.pruned(whole, whole.invars, whole.outvars)
     read = [*part.outvars, *(x for equation in part.eqns for x in equation.invars)]

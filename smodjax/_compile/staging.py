@@ -167,5 +167,3 @@ def _mapped(operation: Operation, *inputs: Array) -> Tree:
 
 
 _RULES = {"custom_jvp_call": _forward, "custom_vjp_call": _backward, "custom_vmap_call": _mapped}
-
-equations = jaxprs.equations

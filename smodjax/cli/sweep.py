@@ -17,7 +17,7 @@ from absl import flags
 
 import smodjax as smod
 from smodjax import sparse
-from smodjax._compile import xla
+from smodjax._compile import kernel
 from smodjax._support import checks, memory, trees
 from smodjax.cli import problem_flags, runtime
 from smodjax.sweeps import METHOD_NAMES, SCHEDULES, is_leader, join_processes, saved_settings
@@ -105,7 +105,7 @@ def parse_alphas(text: str) -> list[float]:
 def _tune_process() -> None:
     """Settings that only the owner of a process may make, and only before JAX starts."""
     given = os.environ.get("XLA_FLAGS", "")
-    if xla.hints_enabled() and _ROLLED_LOOPS.partition("=")[0] not in given:
+    if kernel.hints_enabled() and _ROLLED_LOOPS.partition("=")[0] not in given:
         os.environ["XLA_FLAGS"] = f"{given} {_ROLLED_LOOPS}".strip()
     sys.setswitchinterval(_SWITCH_SECONDS)
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)

@@ -20,7 +20,7 @@ import numpy as np
 import tqdm
 from jax import Array, lax
 
-from smodjax._compile import kernel, programs, staging, xla
+from smodjax._compile import jaxprs, kernel, programs
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.solve import _point
@@ -230,11 +230,11 @@ def fused(function: Function) -> Function:
 
 def _compiled(function: Function, task: Task) -> Function:
     """`function(task, ...)` as a program of its own."""
-    if not (xla.hints_apply() and _is_small(task)):
+    if not (kernel.hints_apply() and _is_small(task)):
         return programs.jit(function)
     # A least-squares pass has no inner loop, so optimizing it costs more than running it.
     loops = task.piecewise or task.regularizer is not None
-    options = xla.SINGLE_KERNEL_OPTIONS if loops else xla.QUICK_KERNEL_OPTIONS
+    options = kernel.SINGLE_KERNEL_OPTIONS if loops else kernel.QUICK_KERNEL_OPTIONS
     return programs.jit(_whole(function), options)
 
 
@@ -249,6 +249,6 @@ def _inlined(function: Function, task: Task) -> Function:
     plain = all(
         equation.primitive.name != "dot_general"
         and all(math.prod(getattr(v.aval, "shape", ())) < _KERNEL_ENTRIES for v in equation.invars)
-        for equation in staging.equations(jax.make_jaxpr(_point.linearized)(task, x).jaxpr)
+        for equation in jaxprs.equations(jax.make_jaxpr(_point.linearized)(task, x).jaxpr)
     )
     return kernel.where_possible(function) if plain else function

@@ -16,8 +16,7 @@ from jax.typing import DTypeLike
 from smodjax import sparse
 from smodjax._compile import jaxprs, linear_form
 from smodjax._compile.modes import NO_DERIVATIVE
-from smodjax._compile.staging import Traced
-from smodjax._compile.tracing import trace
+from smodjax._compile.staging import Traced, trace
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import Form

@@ -15,7 +15,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from smodjax import losses
-from smodjax._compile import modes, precision, staging
+from smodjax._compile import jaxprs, modes, precision
 from smodjax._compile.staging import Traced
 from smodjax._support import trees
 from smodjax._support.trees import Tree
@@ -227,7 +227,7 @@ class Task:
     @property
     def _has_backward_rule(self) -> bool:
         """Forward mode through a `custom_vjp` may fail only at compilation, too late to catch."""
-        operations = staging.equations(self.inner.program.jaxpr)
+        operations = jaxprs.equations(self.inner.program.jaxpr)
         return any(equation.primitive.name == "custom_vjp_call" for equation in operations)
 
     def penalty(self, x: Array) -> Array:

@@ -28,7 +28,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smodjax._compile import linalg, placement, precision, ranking
-from smodjax._compile.xla import single_kernel
+from smodjax._compile.kernel import single_kernel
 from smodjax._support.trees import matmul
 from smodjax.subproblem._solvers import Solver, unscaled
 

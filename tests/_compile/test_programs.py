@@ -11,7 +11,7 @@ import optax
 import pytest
 
 import smodjax as smod
-from smodjax._compile import programs, tracing
+from smodjax._compile import programs, staging
 
 ABSOLUTE, SQUARED = smod.losses.absolute(), smod.losses.squared()
 thorough = pytest.mark.thorough
@@ -65,14 +65,14 @@ def in_a_loop(make):
     ],
 )
 def test_functions_are_the_same_only_if_they_and_their_rules_compute_the_same(make):
-    first, again, other = (tracing.trace(make(k), np.ones(2)).program for k in (1.0, 1.0, 2.0))
+    first, again, other = (staging.trace(make(k), np.ones(2)).program for k in (1.0, 1.0, 2.0))
     assert first == again and hash(first) == hash(again) and first != other
 
 
 def test_a_rule_that_refuses_is_no_error():
     function = jax.custom_jvp(lambda t: 2 * t)
     function.defjvp(lambda *_: 1 / 0)
-    assert tracing.trace(function, 1.0)(3.0) == 6
+    assert staging.trace(function, 1.0)(3.0) == 6
 
 
 def by_optimizer(inner, dtype, rate=1.0):
@@ -162,7 +162,7 @@ def test_one_optimizer_reads_its_array_at_every_call():
 @thorough
 def test_only_the_latest_programs_are_kept():
     def run(factor):
-        function = tracing.trace(lambda t: factor * t, np.ones(1))
+        function = staging.trace(lambda t: factor * t, np.ones(1))
         assert programs.jit(programs.evaluate)(function, np.ones(1)) == factor
         return weakref.ref(function.program)
 

@@ -13,7 +13,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import smodjax as smod
 from smodjax import losses, regularizers
-from smodjax._compile import staging
+from smodjax._compile import jaxprs
 
 M, D = 8, 150
 rng = np.random.default_rng(0)
@@ -183,5 +183,5 @@ def test_no_array_of_a_step_is_larger_than_the_parameters(kind):
         inner, batch = (lambda x, a: a @ x), smod.sparse_rows(scipy.sparse.eye_array(500, d))[:m]
     optimizer = smod.prox_linear(smod.Composite(losses.squared(), inner), 1.0, regularizer=L1)
     step = jax.make_jaxpr(lambda x: optimizer.update(None, optimizer.init(x), x, batch=batch))
-    equations = staging.equations(step(jax.ShapeDtypeStruct((d,), float)).jaxpr)
+    equations = jaxprs.equations(step(jax.ShapeDtypeStruct((d,), float)).jaxpr)
     assert max(v.aval.size for equation in equations for v in equation.outvars) <= d

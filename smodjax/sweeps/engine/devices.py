@@ -17,7 +17,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike, DTypeLike
 
-from smodjax._compile.settings import carried
+from smodjax._compile.programs import carried
 from smodjax._support.trees import Tree
 
 RUNS = PartitionSpec("runs")

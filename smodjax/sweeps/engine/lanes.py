@@ -19,8 +19,8 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from smodjax._compile import programs, tracing
-from smodjax._compile.settings import carried
+from smodjax._compile import programs, staging
+from smodjax._compile.programs import carried
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.schedules import experiment_rate
@@ -115,7 +115,7 @@ class Lanes:
         if width not in self._compiled:
             arguments, sharded = self.arguments(width), self.program.sharded(devices.mesh())
             with _TRACING:
-                traced = devices.replicate_as_is(tracing.trace(sharded, *arguments, order=0))
+                traced = devices.replicate_as_is(staging.trace(sharded, *arguments, order=0))
             options = self.program.compiler_options
             self._compiled[width] = programs.ahead_of_time(traced, arguments, options)
         return self._compiled[width]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smodjax import sparse
-from smodjax._compile import linear_form, precision, xla
+from smodjax._compile import kernel, linear_form, precision
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner
@@ -57,7 +57,7 @@ class PathChoice:
 
     def program(self, method: Method, batch_size: int, variant: Variant) -> tuple[Program, Shared]:
         """The program, and the arrays that all its runs share."""
-        grid, kernels = self.grid, xla.hints_apply() and not self.vectorize
+        grid, kernels = self.grid, kernel.hints_apply() and not self.vectorize
         recipe = self._gram_recipe(method, variant)
         if recipe is not None and self._takes_gram_path(recipe, batch_size):
             path = self._gram_path(recipe, batch_size, kernels)

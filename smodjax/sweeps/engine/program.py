@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from smodjax._compile import kernel, programs, xla
+from smodjax._compile import kernel, programs
 from smodjax._support.sampling import sample_indices
 from smodjax._support.trees import Tree
 from smodjax.sweeps.engine import devices
@@ -87,7 +87,7 @@ class Program:
 
     @property
     def compiler_options(self) -> dict[str, Any] | None:
-        return xla.SINGLE_KERNEL_OPTIONS if self.path.single_kernel else None
+        return kernel.SINGLE_KERNEL_OPTIONS if self.path.single_kernel else None
 
     def sharded(self, mesh: Mesh) -> Callable[..., Lane]:
         """The function (shared, limits, work, lanes) -> lanes, with the lanes split over `mesh`."""
@@ -194,4 +194,4 @@ def _orders(epochs: int, n: int, rows: Array) -> Array:
             "shuffle", row // epochs, row % epochs, jnp.arange(n, dtype=jnp.int32), n
         )
 
-    return xla.single_kernel(functools.partial(lax.map, order))(rows)
+    return kernel.single_kernel(functools.partial(lax.map, order))(rows)

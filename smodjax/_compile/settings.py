@@ -1,1 +1,0 @@
-from smodjax._compile.programs import carried as carried
