@@ -24,7 +24,7 @@ from smodjax.methods import (
     truncated,
     variance_reduced,
 )
-from smodjax.objective import Composite
+from smodjax.objective import Composite, Sum
 from smodjax.problems import Problem
 from smodjax.solve import Solution, Status, solve
 from smodjax.sparse import sparse_rows
@@ -45,6 +45,7 @@ __all__ = [
     "Solution",
     "Status",
     "Step",
+    "Sum",
     "VarianceReducedState",
     "__version__",
     "adaptive",

@@ -1,7 +1,8 @@
-"""What is minimized: the mean over samples of weight(sample) outer(inner(x, sample))."""
+"""What is minimized: a sum of terms, each a mean over samples of weight(s) outer(inner(x, s))."""
 
 import dataclasses
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +15,73 @@ from smodjax._compile import modes, placement
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner, MatrixFreeInner, Structure
-from smodjax.losses import Loss, mean_loss, safe_size, weighted
+from smodjax.losses import (
+    Loss,
+    Stacked,
+    Weighted,
+    mean_loss,
+    nonnegative_or_nan,
+    safe_size,
+    stack,
+    unmasked,
+    weighted,
+)
 from smodjax.regularizers import Regularizer
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Composite:
+class Term:
+    """`path` is the keys that lead to its samples in a batch. A `factor` of None is 1."""
+
+    path: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    composite: "Composite"
+    factor: Array | None = None
+
+    @property
+    def name(self) -> str:
+        return "/".join(self.path)
+
+    def of(self, tree: Tree) -> Tree:
+        """Its entry in a batch, or in anything that is keyed like one. None if there is none."""
+        for key in self.path:
+            tree = tree.get(key) if isinstance(tree, Mapping) else None
+        return tree
+
+
+class _Terms:
+    """What a `Composite`, which is a sum of one term, shares with a `Sum`."""
+
+    __array_ufunc__ = None  # so that NumPy's numbers leave the product to `__rmul__`
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        raise NotImplementedError
+
+    def __mul__(self, factor: ArrayLike) -> "Sum":
+        if callable(factor) or jnp.ndim(factor):
+            raise TypeError(f"A term's factor must be one number, got {factor!r}.")
+        checks.nonnegative("A term's factor", factor)
+        given = jnp.asarray(factor, float)  # as an array, another value compiles nothing
+        scaled = (given if t.factor is None else given * t.factor for t in self.terms)
+        return Sum.of(
+            [Term(t.path, t.composite, f) for t, f in zip(self.terms, scaled, strict=True)]
+        )
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: object) -> "Sum":
+        raise TypeError("Terms need names, which key the batch: smodjax.Sum(a=first, b=second).")
+
+    def split(self, batch: Tree) -> list[tuple["Composite", Tree]]:
+        """Each term with its samples. One that takes no data gets a single sample to ignore."""
+        _check_keys([term.path for term in self.terms], batch)
+        return [_with_samples(term, term.of(batch)) for term in self.terms]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Composite(_Terms):
     """The loss outer(inner(x, sample)), convex outside and differentiable inside.
 
     Attributes:
@@ -56,6 +117,14 @@ class Composite:
             )
 
     @property
+    def terms(self) -> tuple[Term, ...]:
+        return (Term((), self),)
+
+    def stack(self, tables: Sequence[Array]) -> Array:
+        """A table like `residuals`, from that of each term."""
+        return tables[0]
+
+    @property
     def linked(self) -> LinkedInner | None:
         """inner, if it declares that it sees the parameters through linear maps."""
         return self._structure.linked
@@ -71,16 +140,12 @@ class Composite:
 
     def __call__(self, params: Tree, batch: Tree = None) -> Array:
         """The mean loss over a batch, which is any pytree with a leading sample axis."""
-        if batch is None:
-            raise TypeError(
-                "Call a Composite as objective(params, batch). With optax.inject_hyperparams, pass "
-                "static_args=('objective', 'solver'), or it takes them for schedules."
-            )
+        _check_given(batch)
         batch = sparse.converted(batch)
         residuals = self.residuals(params, batch)
         return placement.automatic(mean_loss, None, self.loss(batch), residuals)
 
-    def loss(self, batch: Tree) -> Loss:
+    def loss(self, batch: Tree, params: Tree = None) -> Loss:
         """The outer loss of this batch's residuals, with its weights and what else it reads."""
         batch = sparse.converted(batch)
         if self.weight is None:
@@ -152,6 +217,8 @@ class Composite:
         # A lookup needs JAX's arrays. Other leaves, such as a model's functions, stay as they are.
         params = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, params)
         residuals = placement.as_written(self.inner, params, sample)
+        if isinstance(residuals, float | np.floating | np.ndarray):
+            residuals = jnp.asarray(residuals)
         if not isinstance(residuals, jax.Array) or jnp.iscomplexobj(residuals):
             found = jax.tree.map(jnp.result_type, residuals)
             raise TypeError(f"inner must return one real array, got {found}.")
@@ -169,20 +236,212 @@ class Composite:
         return weight.reshape(())
 
 
+@jax.tree_util.register_pytree_node_class
+class Sum(_Terms):
+    """A sum of named terms, each with its own loss, residuals and samples.
+
+    A term is a `Composite` or a `Sum`, or `factor *` one. The batch is a dict by the terms' names,
+    and each term is the mean over its own samples. One whose `inner` takes only the parameters, or
+    ignores its sample, needs no key.
+
+    >>> import jax.numpy as jnp, smodjax as smod
+    >>> fit = smod.Composite(smod.losses.absolute(), lambda x, b: x - b)
+    >>> prior = smod.Composite(smod.losses.squared(), lambda x: x)
+    >>> objective = smod.Sum(fit=fit, prior=0.5 * prior)
+    >>> batch = {"fit": jnp.array([0.0, 6.0])}
+    >>> float(objective(2.0, batch)), float(objective.values(2.0, batch)["prior"])
+    (4.0, 1.0)
+    """
+
+    linked = None
+
+    def __init__(self, /, **terms: "Composite | Sum") -> None:
+        if not terms:
+            raise ValueError("A Sum needs at least one term, as in Sum(data=composite).")
+        for name, term in terms.items():
+            if not isinstance(term, Composite | Sum):
+                raise TypeError(f"The term {name} must be a Composite or a Sum, got {term!r}.")
+        self._terms = tuple(
+            Term((name, *t.path), t.composite, t.factor)
+            for name, term in terms.items()
+            for t in term.terms
+        )
+
+    @classmethod
+    def of(cls, terms: Sequence[Term]) -> "Sum":
+        made = object.__new__(cls)
+        made._terms = tuple(terms)
+        return made
+
+    def with_terms(self, change: Callable[[Composite], Composite]) -> "Sum":
+        """`change` may wrap inner, which it always gets as a function of two arguments."""
+
+        def changed(term: Term) -> Term:
+            composite = term.composite
+            if _takes_only_params(composite.inner):
+                composite = _with_samples(term, None)[0]
+            return dataclasses.replace(term, composite=change(composite))
+
+        return Sum.of([changed(term) for term in self.terms])
+
+    def tree_flatten(self) -> tuple[tuple[Term, ...], None]:
+        return self._terms, None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, terms: Sequence[Term]) -> "Sum":
+        return cls.of(terms)
+
+    def __repr__(self) -> str:
+        return f"Sum({', '.join(f'{t.name}={t.composite.outer.name}' for t in self.terms)})"
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self._terms
+
+    @property
+    def outer(self) -> Loss:
+        """The terms' losses, for what they declare. `loss` is the one to evaluate."""
+        parts = tuple(term.composite.outer for term in self.terms)
+        return Stacked(parts, tuple((1, 0) for _ in parts))
+
+    @property
+    def matrix_free(self) -> bool:
+        return any(term.composite.matrix_free for term in self.terms)
+
+    def __call__(self, params: Tree, batch: Tree = None) -> Array:
+        _check_given(batch)
+        return trees.total(self.values(params, batch))
+
+    def values(self, params: Tree, batch: Tree) -> dict[str, Array]:
+        """Each term's value, with its factor."""
+        found: dict[str, Array] = {}
+        for term, (composite, samples) in zip(self.terms, self.split(batch), strict=True):
+            value, name = composite(params, samples), "".join(term.path[:1])
+            if term.factor is not None:  # a factor of zero hides even an infinite loss
+                factor = nonnegative_or_nan("A factor", term.factor).astype(value.dtype)
+                value = factor * jnp.where((factor == 0) & ~jnp.isfinite(value), 0, value)
+            found[name] = found.get(name, 0) + value
+        return found
+
+    def stack(self, tables: Sequence[Array]) -> Array:
+        return stack(tables)
+
+    def residuals(self, params: Tree, batch: Tree) -> Array:
+        """Those of all the terms in one row, as if they were one sample's."""
+        pairs = self.split(batch)
+        return stack(
+            unmasked(term.outer, term.residuals(params, samples)) for term, samples in pairs
+        )
+
+    def loss(self, batch: Tree, params: Tree) -> Stacked:
+        """The loss of `residuals`, with the means and the factors in it."""
+        pairs = self.split(sparse.converted(batch))
+        shapes = [jax.eval_shape(term.residuals, params, samples).shape for term, samples in pairs]
+        return self.stacked_loss(batch, shapes)
+
+    def stacked_loss(self, batch: Tree, shapes: Sequence[tuple[int, ...]]) -> Stacked:
+        """The same, given the shape of each term's residuals."""
+        parts = []
+        for term, (composite, samples), (m, _) in zip(
+            self.terms, self.split(batch), shapes, strict=True
+        ):
+            factor = nonnegative_or_nan(
+                "A factor", jnp.ones(()) if term.factor is None else term.factor
+            )
+            parts.append(Weighted(composite.loss(samples), jnp.full(m, factor / m)))
+        return Stacked(tuple(parts), tuple(shapes))
+
+
+Objective = Composite | Sum
+
+
+def _check_given(batch: Tree) -> None:
+    if batch is None:
+        raise TypeError(
+            "Call an objective as objective(params, batch). With optax.inject_hyperparams, pass "
+            "static_args=('objective', 'solver'), or it takes them for schedules."
+        )
+
+
+def _check_keys(paths: list[tuple[str, ...]], batch: Tree, where: str = "The batch") -> None:
+    names = list(dict.fromkeys(path[0] for path in paths if path))
+    if not names or batch is None:
+        return
+    if not isinstance(batch, Mapping):
+        raise TypeError(
+            f"{where} must be a dict by the terms' names {names}, got {type(batch).__name__}."
+        )
+    for key, samples in batch.items():
+        if key not in names:
+            raise ValueError(f"{where} has the unknown key {key!r}. The terms are {names}.")
+        _check_keys([path[1:] for path in paths if path[0] == key], samples, f"{where}[{key!r}]")
+
+
+def _with_samples(term: Term, samples: Tree) -> tuple[Composite, Tree]:
+    composite, nothing = term.composite, np.zeros(1, np.int32)
+    if not term.path:
+        return composite, samples
+    if samples is not None:
+        if _takes_only_params(composite.inner):
+            raise ValueError(f"The term {term.name!r} takes no data: leave its key out.")
+        return composite, samples
+    if composite.weight is not None or composite.outer.reads_samples:
+        raise ValueError(f"The batch lacks the key {term.name!r}.")
+    inner: Callable[[Tree, Tree], Array] = _WithoutData(composite.inner, term.name)
+    return Composite(
+        composite.outer, MatrixFreeInner(inner) if composite.matrix_free else inner
+    ), nothing
+
+
+def _takes_only_params(inner: Callable[..., Array]) -> bool:
+    try:
+        inspect.signature(inner.function if isinstance(inner, MatrixFreeInner) else inner).bind(
+            0, 0
+        )
+    except (TypeError, ValueError) as error:  # the second is from a function with no signature
+        return isinstance(error, TypeError)
+    return False
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithoutData:
+    inner: Callable[..., Array]
+    name: str
+
+    def __call__(self, params: Tree, _: Tree) -> Array:
+        if _takes_only_params(self.inner):
+            return getattr(self.inner, "function", self.inner)(params)
+        try:
+            return self.inner(params, None)
+        except (TypeError, ValueError, LookupError, AttributeError) as error:
+            raise ValueError(
+                f"The batch lacks the key {self.name!r}, and that term fails without a sample."
+            ) from error
+
+
 def _filled(batch: Tree, kept: Array) -> Tree:
     """The batch, with its first kept sample in place of those that are not kept."""
     sources = jnp.where(kept, jnp.arange(len(kept)), jnp.argmax(kept))
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[sources], batch)
 
 
-def has_closed_prox(objective: Composite) -> bool:
+def take(data: Tree, indices: Tree) -> Tree:
+    """These rows of the data. For a `Sum` both are keyed by the terms' names."""
+    return jax.tree.map(lambda rows, samples: trees.take(samples, rows), indices, data)
+
+
+def has_closed_prox(objective: Objective) -> bool:
     """Whether the proximal point step on one sample has a closed form."""
     inner = objective.linked
-    return inner is not None and objective.weight is None and inner.has_prox(objective.outer)
+    return (
+        inner is not None
+        and objective.terms[0].composite.weight is None
+        and inner.has_prox(objective.outer)
+    )
 
 
 def full_value(
-    objective: Composite, regularizer: Regularizer | None, params: Tree, data: Tree
+    objective: Objective, regularizer: Regularizer | None, params: Tree, data: Tree
 ) -> Array:
     """The objective plus the regularizer, in the working dtype."""
     value = objective(params, data) + (0 if regularizer is None else regularizer.value(params))

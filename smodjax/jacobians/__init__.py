@@ -9,6 +9,7 @@ from smodjax.jacobians._base import Form, ImplicitGram, Jacobian
 from smodjax.jacobians._differentiate import differentiate
 from smodjax.jacobians._flat import NonzerosJacobian, StreamedJacobian, fold, squares
 from smodjax.jacobians._operator import OperatorJacobian, adopted, differentiate_lazily
+from smodjax.jacobians._stacked import stack
 from smodjax.jacobians._tree import TreeJacobian
 from smodjax.jacobians._weighted import WeightedJacobian, stored
 
@@ -26,5 +27,6 @@ __all__ = [
     "differentiate_lazily",
     "fold",
     "squares",
+    "stack",
     "stored",
 ]

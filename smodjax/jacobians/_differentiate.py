@@ -177,7 +177,7 @@ def _lookups(terms: list[Term], shape: tuple[int, ...]) -> _Layout:
             return equation.primitive.bind(*operands, **equation.params).astype(entries.dtype)
 
         if not terms:
-            return LookupBlock(jnp.zeros(1, jnp.int32), jnp.zeros(1), shape)
+            return LookupBlock(jnp.zeros(1, jnp.int32), jnp.zeros(1), shape, empty=True)
         found = jnp.concatenate([places(t.view + t.lookups, shape) for t in terms])
         entries = [functools.reduce(scaled, t.scalings, jnp.ravel(values(t.source))) for t in terms]
         kept = jnp.where(found < 0, 0, jnp.concatenate(entries))

@@ -24,6 +24,19 @@ class LookupBlock:
     indices: Array  # (rows, k)
     values: Array  # (rows, k)
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    empty: bool = dataclasses.field(default=False, metadata={"static": True})  # known to be zero
+
+    @classmethod
+    def stacked(cls, blocks: "list[LookupBlock]") -> "LookupBlock":
+        """Their rows one below the other, filled up with zeros."""
+        width = max(block.values.shape[1] for block in blocks)
+
+        def joined(arrays: list[Array]) -> Array:
+            return jnp.concatenate([jnp.pad(a, ((0, 0), (0, width - a.shape[1]))) for a in arrays])
+
+        return cls(
+            joined([b.indices for b in blocks]), joined([b.values for b in blocks]), blocks[0].shape
+        )
 
     @property
     def size(self) -> int:

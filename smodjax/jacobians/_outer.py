@@ -60,6 +60,18 @@ class OuterBlock:
         half = lax.scan(add, jnp.zeros((rows, rows), self.left.dtype), np.triu_indices(terms))[0]
         return half + half.T
 
+    def cross(self, other: "OuterBlock") -> Array:
+        """These rows times the other's, transposed."""
+
+        def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+            t, s = pair
+            left = matmul(self.left[:, t], other.left[:, s].T)
+            return total + left * matmul(self.right[:, t], other.right[:, s].T), None
+
+        t, s = np.indices((self.left.shape[1], other.left.shape[1])).reshape(2, -1)
+        zeros = jnp.zeros((len(self.left), len(other.left)), self.left.dtype)
+        return lax.scan(add, zeros, (jnp.asarray(t), jnp.asarray(s)))[0]
+
     def gram_diagonal(self) -> Array:
         left, right = (jnp.sum(_pairs(factor), axis=2) for factor in (self.left, self.right))
         return jnp.maximum(jnp.sum(left * right, axis=1), 0)

@@ -1,6 +1,7 @@
 """A Jacobian whose rows are weighted: by the weights of the samples, or by a loss's curvature."""
 
 import dataclasses
+import math
 import typing
 
 import jax
@@ -14,30 +15,34 @@ from smodjax.jacobians._tree import TreeJacobian
 
 @dataclasses.dataclass(frozen=True)
 class WeightedJacobian:
-    """L^T J, for one matrix L per sample. `factors` may hold just their diagonals."""
+    """L^T J, for one matrix L per sample. `factors` may hold just their diagonals.
 
-    factors: Array
+    For the stacked rows of several terms, it may be a tuple with the factors of each.
+    """
+
+    factors: Array | tuple[Array, ...]
     jacobian: Jacobian
 
     @property
     def form(self) -> Form:
         return self.jacobian.form
 
+    @property
+    def rows(self) -> int:
+        return sum(math.prod(factors.shape[:2]) for factors in jax.tree.leaves(self.factors))
+
     def weigh(self, residuals: Array) -> Array:
         """L^T residuals, flattened."""
-        if self.factors.ndim == 2:
-            return jnp.ravel(self.factors * residuals)
-        return jnp.ravel(einsum("iab,ia->ib", self.factors, residuals))
+        return self._weigh_rows(jnp.ravel(residuals))
 
     def spread(self, weights: Array) -> Array:
         """L weights, shaped like the residuals."""
-        weights = weights.reshape(self.factors.shape[:2])
-        if self.factors.ndim == 2:
-            return self.factors * weights
-        return einsum("iab,ib->ia", self.factors, weights)
+        transposed = jax.tree.map(lambda x: x if x.ndim == 2 else x.mT, self.factors)
+        samples = 1 if isinstance(self.factors, tuple) else len(self.factors)
+        return dataclasses.replace(self, factors=transposed).weigh(weights).reshape(samples, -1)
 
     def apply(self, vector: Tree) -> Array:
-        return self.weigh(self.jacobian.apply(vector).reshape(self.factors.shape[:2]))
+        return self.weigh(self.jacobian.apply(vector))
 
     def pull_back(self, weights: Array) -> Tree:
         return self.jacobian.pull_back(jnp.ravel(self.spread(weights)))
@@ -48,12 +53,12 @@ class WeightedJacobian:
     def weigh_gram(self, gram: Array | ImplicitGram) -> Array | ImplicitGram:
         """L^T gram L."""
         if isinstance(gram, ImplicitGram):
-            norms = gram.diagonal().reshape(self.factors.shape[:2])
-            return ImplicitGram(dataclasses.replace(self, factors=self.factors**2).weigh(norms))
+            squared = dataclasses.replace(self, factors=jax.tree.map(jnp.square, self.factors))
+            return ImplicitGram(squared.weigh(gram.diagonal()))
         return self._weigh_rows(self._weigh_rows(gram).T)
 
     def absolute(self) -> "WeightedJacobian":
-        return WeightedJacobian(jnp.abs(self.factors), self._rows.absolute())
+        return WeightedJacobian(jax.tree.map(jnp.abs, self.factors), self._rows.absolute())
 
     def dense(self) -> Tree:
         return jax.tree.map(self._weigh_rows, self._rows.dense())
@@ -65,10 +70,19 @@ class WeightedJacobian:
         return rows
 
     def _weigh_rows(self, rows: Array) -> Array:
-        blocks = rows.reshape(*self.factors.shape[:2], -1)
-        if self.factors.ndim == 2:
-            return (self.factors[:, :, None] * blocks).reshape(rows.shape)
-        return einsum("iab,iac->ibc", self.factors, blocks).reshape(rows.shape)
+        pieces = []
+        for factors in jax.tree.leaves(self.factors):
+            count = math.prod(factors.shape[:2])
+            own, rows = rows[:count], rows[count:]
+            blocks = own.reshape(*factors.shape[:2], -1)
+            diagonal = factors.ndim == 2
+            found = (
+                factors[:, :, None] * blocks
+                if diagonal
+                else einsum("iab,iac->ibc", factors, blocks)
+            )
+            pieces.append(found.reshape(own.shape))
+        return jnp.concatenate(pieces)
 
 
 def stored(jacobian: Jacobian) -> TreeJacobian | WeightedJacobian | None:

@@ -7,8 +7,11 @@ A sample with several residuals costs the sum of h over them, except that `softm
 from smodjax.losses._base import BoxLoss as BoxLoss
 from smodjax.losses._base import Envelope as Envelope
 from smodjax.losses._base import Loss as Loss
+from smodjax.losses._base import Weighted as Weighted
 from smodjax.losses._base import mean_loss as mean_loss
+from smodjax.losses._base import nonnegative_or_nan as nonnegative_or_nan
 from smodjax.losses._base import safe_size as safe_size
+from smodjax.losses._base import safe_sqrt as safe_sqrt
 from smodjax.losses._base import unmasked as unmasked
 from smodjax.losses._base import weighted as weighted
 from smodjax.losses._builtin import LogisticLoss as LogisticLoss
@@ -28,6 +31,9 @@ from smodjax.losses._builtin import (
     tukey,
 )
 from smodjax.losses._custom import custom
+from smodjax.losses._stacked import MixedBox as MixedBox
+from smodjax.losses._stacked import Stacked as Stacked
+from smodjax.losses._stacked import stack as stack
 
 # What users need. The names above that are imported as themselves are exported to the package.
 __all__ = [

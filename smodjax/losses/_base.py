@@ -76,6 +76,20 @@ class Loss:
         """The `BoxLoss` that `boxed` scales, or None. With `Any`, a box step need not check."""
         return None
 
+    @property
+    def reads_samples(self) -> bool:
+        """Whether `on` takes anything from the batch."""
+        return False
+
+    @property
+    def kinked(self) -> np.ndarray | bool:
+        """Which residuals its `envelope` smooths."""
+        return True
+
+    def largest(self, table: Array) -> Array:
+        """Each sample's largest entry, in a shape that broadcasts against the table."""
+        return jnp.max(table, axis=1, keepdims=True)
+
     def on(self, batch: Tree, dropped: Array | bool = False) -> "Loss":
         """The loss of this batch, holding what it reads. `dropped` samples may hold anything."""
         return self
@@ -173,6 +187,10 @@ class BoxLoss(Loss):
         residuals = unmasked(self, residuals)
         return jnp.maximum(upper * residuals, lower * residuals)
 
+    def curvatures(self, residuals: Array) -> float | np.ndarray:
+        """The curvature or, if it varies, an array of them like `residuals`."""
+        return self.curvature
+
     def bounds(self, residuals: Array) -> tuple[Array, Array]:
         """Two numbers or, if they vary, two arrays like `residuals`, which may be flattened."""
         return spread(self.name, self.lower, residuals), spread(self.name, self.upper, residuals)
@@ -190,7 +208,7 @@ class BoxLoss(Loss):
     def fenchel_gap(self, residuals: Array, duals: Array) -> Array:
         """h(r) + h*(u) - u r for each residual, in a form that does not cancel."""
         best = self.slope(residuals)
-        return (best - duals) * (residuals - self.curvature * (best + duals) / 2)
+        return (best - duals) * (residuals - self.curvatures(residuals) * (best + duals) / 2)
 
     def increases(self, residuals: Array, change: Array) -> Array:
         duals = self.slope(residuals + change)
@@ -198,11 +216,13 @@ class BoxLoss(Loss):
 
     def hessian_factor(self, residuals: Array) -> Array:
         lower, upper = self.bounds(residuals)
-        return self.curvature * ((lower < residuals) & (residuals < upper)).astype(residuals.dtype)
+        return self.curvatures(residuals) * ((lower < residuals) & (residuals < upper)).astype(
+            residuals.dtype
+        )
 
     def prox(self, residuals: Array, step: ArrayLike) -> Array:
         lower, upper = self.bounds(residuals)
-        inside = residuals / (1 + self.curvature / step)
+        inside = residuals / (1 + self.curvatures(residuals) / step)
         return residuals - jnp.clip(inside, step * lower, step * upper)
 
     def dispersion(self, mean_deviance: Array) -> Array | None:
@@ -248,6 +268,12 @@ class Envelope(Loss):
 
     def slope(self, residuals: Array) -> Array:
         return (residuals + self.step * self.duals - self.nearest(residuals)) / self.step
+
+    def hessian_factor(self, residuals: Array) -> Array:
+        if self.loss.box is None:
+            return super().hessian_factor(residuals)
+        diagonal = jax.jvp(self.slope, (residuals,), (jnp.ones_like(residuals),))[1]
+        return safe_sqrt(jnp.maximum(diagonal, 0))
 
     def fenchel_gap(self, residuals: Array) -> Array:
         """loss(r) + loss*(u) - <u, r> for each sample, where u is the slope."""

@@ -134,6 +134,8 @@ class PoissonLoss(_Likelihood):
     counts: Array | None = None
     name = "poisson"
 
+    reads_samples = property(lambda self: self.count is not None)
+
     def on(self, batch: Tree, dropped: Array | bool = False) -> Loss:
         def counts(sample: Tree) -> Array:
             assert self.count is not None

@@ -16,7 +16,7 @@ from smodjax.methods import optimizers
 from smodjax.methods.models import SampleLoss
 from smodjax.methods.recipe import Posed, Recipe, State, rate_at, state_dtype
 from smodjax.methods.transformation import Optimizer, transformation
-from smodjax.objective import Composite
+from smodjax.objective import Objective
 from smodjax.subproblem import Step, Subproblem
 
 _FIRST_RATE = 1e-3
@@ -50,7 +50,7 @@ class AdaptiveState(NamedTuple):
 
 def adaptive(
     method: Callable[..., Optimizer],
-    objective: Composite | SampleLoss,
+    objective: Objective | SampleLoss,
     *,
     max_learning_rate: optax.ScalarOrSchedule | None = None,
     **options: object,

@@ -16,7 +16,7 @@ from smodjax import losses
 from smodjax._compile import placement
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner
-from smodjax.objective import Composite
+from smodjax.objective import Composite, Objective, Sum
 from smodjax.subproblem import LinearizedModel, Minibatch, Tangent, TreeMinibatch, linearize
 
 __all__ = [
@@ -82,8 +82,14 @@ def exact(minibatch: Minibatch, anchor: Tree) -> Minibatch:
     return minibatch
 
 
-def truncate(loss: Composite | SampleLoss, lower_bound: float | Array) -> Composite:
+def truncate(loss: Objective | SampleLoss, lower_bound: float | Array) -> Objective:
     """The objective whose prox-linear model is the truncated model of each sample's loss."""
+    if not isinstance(loss, Sum):
+        return _truncated(loss, lower_bound)
+    return loss.with_terms(lambda term: _truncated(term, lower_bound))
+
+
+def _truncated(loss: Composite | SampleLoss, lower_bound: float | Array) -> Composite:
     if not isinstance(loss, Composite):
         return Composite(
             losses.hinge(),

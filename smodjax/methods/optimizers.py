@@ -2,7 +2,7 @@
 
 Each is `model_based` with one model, and all take the same arguments:
 
-  objective: a `Composite`.
+  objective: a `Composite` or a `Sum`.
   learning_rate: a number or an optax schedule. It is the paper's 1 / gamma.
   momentum: Polyak's beta in [0, 1), "nesterov" for the paper's accelerated algorithm, or a
     `smodjax.momentum.Momentum`.
@@ -38,13 +38,13 @@ from smodjax.methods.recipe import (
     states_in,
 )
 from smodjax.methods.transformation import Optimizer, transformation
-from smodjax.objective import Composite
+from smodjax.objective import Objective
 from smodjax.regularizers import Regularizer
 from smodjax.subproblem import MAX_ITERATIONS, Solver
 
 
 def model_based(
-    objective: Composite | SampleLoss,
+    objective: Objective | SampleLoss,
     learning_rate: optax.ScalarOrSchedule,
     model: Model,
     *,
@@ -95,7 +95,7 @@ def model_based(
 
 
 def subgradient(
-    objective: Composite,
+    objective: Objective,
     learning_rate: optax.ScalarOrSchedule,
     *,
     momentum: MomentumLike = 0.0,
@@ -121,7 +121,7 @@ def subgradient(
 
 
 def prox_linear(
-    objective: Composite,
+    objective: Objective,
     learning_rate: optax.ScalarOrSchedule,
     *,
     momentum: MomentumLike = 0.0,
@@ -161,7 +161,7 @@ def prox_linear(
 
 
 def prox_point(
-    objective: Composite,
+    objective: Objective,
     learning_rate: optax.ScalarOrSchedule,
     *,
     momentum: MomentumLike = 0.0,
@@ -193,7 +193,7 @@ def prox_point(
 
 
 def truncated(
-    objective: Composite | SampleLoss,
+    objective: Objective | SampleLoss,
     learning_rate: optax.ScalarOrSchedule,
     *,
     momentum: MomentumLike = 0.0,
@@ -264,8 +264,8 @@ def momentum_point(
 
 
 def check_problem(objective: object, regularizer: Regularizer | None) -> None:
-    if not isinstance(objective, Composite):
-        raise TypeError(f"objective must be a smodjax.Composite, got {objective!r}.")
+    if not isinstance(objective, Objective):
+        raise TypeError(f"objective must be a smodjax.Composite or Sum, got {objective!r}.")
     if not isinstance(regularizer, Regularizer | None):
         raise TypeError(
             "regularizer must come from smodjax.regularizers (use custom for your own prox), "

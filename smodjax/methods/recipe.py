@@ -21,7 +21,7 @@ from smodjax._support.trees import Tree
 from smodjax.methods.models import Model, SampleLoss, is_coordinate_free, truncate
 from smodjax.methods.momentum import Momentum, Nesterov, Polyak
 from smodjax.methods.preconditioners import Preconditioner
-from smodjax.objective import Composite
+from smodjax.objective import Objective
 from smodjax.regularizers import Regularizer
 from smodjax.subproblem import (
     LinearizedModel,
@@ -96,7 +96,7 @@ class Posed(NamedTuple):
 class Recipe(NamedTuple):
     """An optimizer's arguments, as a pytree."""
 
-    loss: Composite | SampleLoss
+    loss: Objective | SampleLoss
     learning_rate: optax.ScalarOrSchedule
     model: Model
     momentum: MomentumLike
@@ -108,10 +108,10 @@ class Recipe(NamedTuple):
     lower_bound: float | None  # at which the loss is truncated
 
     @property
-    def objective(self) -> Composite:
+    def objective(self) -> Objective:
         if self.lower_bound is not None:
             return truncate(self.loss, self.lower_bound)
-        assert isinstance(self.loss, Composite)
+        assert isinstance(self.loss, Objective)
         return self.loss
 
     @property

@@ -13,7 +13,7 @@ from smodjax._support import checks, memory, trees
 from smodjax._support.trees import Tree
 from smodjax.methods.optimizers import check_problem
 from smodjax.methods.transformation import user_results
-from smodjax.objective import Composite
+from smodjax.objective import Objective
 from smodjax.regularizers import Regularizer
 from smodjax.subproblem import Subproblem, TreeMinibatch, entries_held, minimize, without_overshoot
 
@@ -35,7 +35,7 @@ class Envelope(NamedTuple):
 
 
 def moreau_envelope(
-    objective: Composite,
+    objective: Objective,
     params: Tree,
     data: Tree,
     rho: ArrayLike,
@@ -74,7 +74,7 @@ def _probe(recipe: Tree, params: Tree, data: Tree) -> Tree:
 
 
 def full_prox(
-    objective: Composite, regularizer: Regularizer | None, params: Tree, data: Tree, rho: ArrayLike
+    objective: Objective, regularizer: Regularizer | None, params: Tree, data: Tree, rho: ArrayLike
 ) -> Envelope:
     whole = TreeMinibatch(objective, params, data)
     x, rho = whole.iterate, jnp.asarray(rho, trees.working_dtype(params))

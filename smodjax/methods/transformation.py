@@ -1,7 +1,7 @@
 """The optax interface around a step: its arguments, their checks, and its compilation."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
 import jax
@@ -17,7 +17,7 @@ from smodjax._support.trees import Tree
 from smodjax.methods import models
 from smodjax.methods.momentum import Momentum
 from smodjax.methods.recipe import PreconditionedState, Recipe, rate_at, states_in
-from smodjax.objective import Composite
+from smodjax.objective import Objective, take
 from smodjax.regularizers import Regularizer
 from smodjax.subproblem import TreeMinibatch
 
@@ -57,7 +57,11 @@ def transformation(
                 f"This optimizer needs {keyword}=. {usage} Flax's TrainState.apply_gradients "
                 "cannot pass it on: call state.tx.update yourself."
             )
-        samples = sparse.converted(samples) if data is None else _checked_indices(samples, data)
+        samples = (
+            sparse.converted(samples)
+            if data is None
+            else _checked_indices(recipe.objective, samples, data)
+        )
         if not jax.tree.leaves(updates):
             return take_step(state, params, samples, None, None)
         if grad is None:
@@ -79,7 +83,7 @@ def _placed_step(settings: Tree, state: Tree, params: Tree, samples: Tree, *othe
 
 def _probe(settings: Tree, state: Tree, params: Tree, samples: Tree, *_: Tree) -> Tree:
     recipe, data = settings[1:]
-    batch = samples if data is None else trees.take(data, samples)
+    batch = samples if data is None else take(data, samples)
     rate = rate_at(recipe.learning_rate, jnp.zeros((), jnp.int32), trees.working_dtype(params))
     closed_form = recipe.model not in (models.linear, models.prox_linear)
     found = user_results(recipe.objective, recipe.regularizer, params, batch, rate, closed_form)
@@ -103,7 +107,7 @@ def _results_of_parts(recipe: Recipe, state: Tree, params: Tree, batch: Tree, ra
 
 
 def user_results(
-    objective: Composite,
+    objective: Objective,
     regularizer: Regularizer | None,
     params: Tree,
     batch: Tree,
@@ -131,7 +135,21 @@ def _check_params(params: Tree, usage: str) -> None:
         )
 
 
-def _checked_indices(indices: Tree, data: Tree) -> Array | np.ndarray:
+def _checked_indices(objective: Objective, indices: Tree, data: Tree) -> Tree:
+    """Keyed as the data is."""
+
+    def checked(paths: list[tuple[str, ...]], indices: Tree, data: Tree) -> Tree:
+        if paths == [()]:
+            return _checked_rows(indices, data)
+        if not isinstance(indices, Mapping) or set(indices) != set(data):
+            raise ValueError(f"indices must be a dict with the data's keys {list(data)}.")
+        below = {key: [path[1:] for path in paths if path[0] == key] for key in data}
+        return {key: checked(below[key], indices[key], data[key]) for key in data}
+
+    return checked([term.path for term in objective.terms], indices, data)
+
+
+def _checked_rows(indices: Tree, data: Tree) -> Array | np.ndarray:
     concrete = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(indices))
     rows, n = np.asarray(indices) if concrete else jnp.asarray(indices), checks.sample_count(data)
     if rows.ndim != 1 or not rows.size or rows.dtype.kind not in "iu":

@@ -14,11 +14,12 @@ from smodjax import sparse
 from smodjax._compile import modes
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
+from smodjax.losses import Stacked
 from smodjax.methods import optimizers
 from smodjax.methods.models import SampleLoss
 from smodjax.methods.recipe import Posed, Recipe, State, state_dtype
 from smodjax.methods.transformation import Optimizer, transformation
-from smodjax.objective import Composite
+from smodjax.objective import Objective, Term, take
 from smodjax.regularizers import Regularizer
 from smodjax.subproblem import Step, TreeMinibatch, recovered_duals
 
@@ -30,14 +31,15 @@ class VarianceReducedState(NamedTuple):
 
     Attributes:
       inner_state: that of the method.
-      duals: each sample's u from its last step, with shape (samples, residuals per sample).
+      duals: each sample's u from its last step, with shape (samples, residuals per sample). For
+        a `Sum`, a dict of those by the terms' names.
       mean: the mean of the remembered gradients.
       snapshot: the parameters at which their Jacobians are taken.
       age: the samples drawn since the snapshot.
     """
 
     inner_state: State
-    duals: Array
+    duals: Tree
     mean: Tree
     snapshot: Tree
     age: Array
@@ -45,7 +47,7 @@ class VarianceReducedState(NamedTuple):
 
 def variance_reduced(
     method: Callable[..., Optimizer],
-    objective: Composite | SampleLoss,
+    objective: Objective | SampleLoss,
     data: Tree,
     learning_rate: optax.ScalarOrSchedule,
     regularizer: Regularizer | None = None,
@@ -56,7 +58,8 @@ def variance_reduced(
         centre += learning_rate (the batch's mean of J^T u - the mean of J^T u over `data`)
 
     where u is each sample's dual from its last step. Step with `update(None, state, params,
-    indices=rows)`, for rows of `data` drawn uniformly, with or without replacement.
+    indices=rows)`, for rows of `data` drawn uniformly, with or without replacement. For a `Sum`
+    the rows are a dict, as the data is.
 
     For a linear `inner` this is SAGA with `subgradient` (Defazio, Bach and Lacoste-Julien), and
     Point-SAGA (Defazio) with `prox_linear` or `prox_point`. For any other, J is taken at a snapshot
@@ -78,74 +81,114 @@ def variance_reduced(
         options["regularizer"] = regularizer
     recipe = optimizers.recipe_of(method, objective, learning_rate, **options)
     data = trees.plain(sparse.converted(data))
-    checks.sample_count(data)
+    for _, samples in recipe.objective.split(data):
+        checks.sample_count(samples)
     data = jax.tree.map(jnp.asarray, data)
 
     def init(params: Tree) -> VarianceReducedState:
         dtype, params = state_dtype(params), trees.cast_like(params, params)
-        duals = jnp.zeros(0, dtype)
-        if jax.tree.leaves(params):
-            shape = jax.eval_shape(recipe.objective.residuals, params, data).shape
-            duals = jnp.zeros(shape, dtype)
+        terms = _sampled(recipe.objective, data)
+
+        def zeros(term: Term) -> Array:
+            if not jax.tree.leaves(params):
+                return jnp.zeros(0, dtype)
+            return jnp.zeros(
+                jax.eval_shape(term.composite.residuals, params, term.of(data)).shape, dtype
+            )
+
+        duals = _packed(terms, list(map(zeros, terms)))
         mean, age = trees.zeros_like(trees.cast(params, dtype)), jnp.zeros((), jnp.int32)
         return VarianceReducedState(recipe.init(params), duals, mean, params, age)
 
     return transformation(recipe, init, _step, data)
 
 
+def _sampled(objective: Objective, data: Tree) -> list[Term]:
+    """The terms that have data. The others have no noise to remove."""
+    return [term for term in objective.terms if term.of(data) is not None]
+
+
+def _packed(terms: list[Term], tables: list[Array]) -> Tree:
+    named = {term.name: table for term, table in zip(terms, tables, strict=True)}
+    return named.get("", named)
+
+
+def _table(term: Term, duals: Tree) -> Array:
+    return duals[term.name] if term.path else duals
+
+
 def _step(
     recipe: Recipe,
     state: VarianceReducedState,
     params: Tree,
-    drawn: tuple[Tree, Array],
+    drawn: tuple[Tree, Tree],
     grad: Tree,
     added: Tree,
 ) -> tuple[Tree, VarianceReducedState]:
-    data, indices = drawn
-    n, m = len(state.duals), len(indices)
-    state = _renewed(recipe.objective, data, state, params, m)
-    # A traced row that does not exist has NaN for its duals, and so for the step.
-    batch, old = trees.take(data, indices), state.duals.at[indices].get(mode="fill")
-    pull_back = functools.partial(_pull_back, recipe.objective, state.snapshot, batch)
+    (data, indices), objective = drawn, recipe.objective
+    terms, batch = _sampled(objective, data), take(data, indices)
+    state = _renewed(terms, data, state, params, indices)
 
-    correction = trees.subtract(state.mean, pull_back(old / m))
+    def plus(total: Tree, term: Term, duals: Array) -> Tree:
+        return trees.add(
+            total, 1, _pull_back(term.composite, state.snapshot, term.of(batch), duals)
+        )
+
+    # A traced row that does not exist has NaN for its duals, and so for the step.
+    old = [_table(term, state.duals).at[term.of(indices)].get(mode="fill") for term in terms]
+    correction = state.mean
+    for term, duals in zip(terms, old, strict=True):
+        correction = plus(correction, term, -duals / len(duals))
     posed = recipe.pose(state.inner_state, params, batch, grad, correction, added)
     step = recipe.minimize(posed.problem)
     updates, inner = recipe.advance(state.inner_state, posed, step)
 
-    # A sample that is drawn twice keeps the mean of its duals.
-    draws = jnp.sum(indices[:, None] % n == indices[None] % n, axis=1, dtype=old.dtype)
-    change = (_duals(recipe, posed, step) - old) / draws[:, None]
-    mean = trees.add(state.mean, 1, pull_back(change / n))
-    usable = trees.all_finite((updates, change, mean))
-    change, mean = trees.select(usable, (change, mean), (jnp.zeros_like(change), state.mean))
-    duals = state.duals.at[indices].add(change)
-    return updates, VarianceReducedState(inner, duals, mean, state.snapshot, state.age + m)
+    found, loss = _duals(recipe, posed, step), posed.minibatch.outer
+    shares = [x * len(x) for x in loss.split(found)] if isinstance(loss, Stacked) else [found]
+    new = {term.name: share for term, share in zip(objective.terms, shares, strict=True)}
+    mean, changes = state.mean, []
+    for term, duals in zip(terms, old, strict=True):
+        # A sample that is drawn twice keeps the mean of its duals.
+        n, rows = len(_table(term, state.duals)), term.of(indices)
+        draws = jnp.sum(rows[:, None] % n == rows[None] % n, axis=1, dtype=duals.dtype)
+        changes.append((new[term.name] - duals) / draws[:, None])
+        mean = plus(mean, term, changes[-1] / n)
+    usable = trees.all_finite((updates, changes, mean))
+    changes, mean = trees.select(usable, (changes, mean), (trees.zeros_like(changes), state.mean))
+    pairs = zip(terms, changes, strict=True)
+    tables = [_table(term, state.duals).at[term.of(indices)].add(x) for term, x in pairs]
+    age = state.age + trees.size(indices)
+    return updates, VarianceReducedState(inner, _packed(terms, tables), mean, state.snapshot, age)
 
 
 def _renewed(
-    objective: Composite, data: Tree, state: VarianceReducedState, params: Tree, m: int
+    terms: list[Term], data: Tree, state: VarianceReducedState, params: Tree, indices: Tree
 ) -> VarianceReducedState:
     """After an epoch, moves the snapshot to `params`. That also clears the mean's rounding."""
-    n, snapshot = len(state.duals), trees.cast_like(params, state.snapshot)
-    due, kept, size = state.age >= n, (state.mean, state.snapshot), min(n, max(m, _CHUNK))
+    snapshot, kept = trees.cast_like(params, state.snapshot), (state.mean, state.snapshot)
+    due = state.age >= sum(map(len, jax.tree.leaves(state.duals)))
 
-    def add_chunk(k: Array, mean: Tree) -> Tree:
-        rows = k * size + jnp.arange(size, dtype=k.dtype)
-        duals = state.duals.at[rows].get(mode="fill", fill_value=0) / n
-        return trees.add(
-            mean, 1, _pull_back(objective, snapshot, trees.take(data, rows % n), duals)
-        )
+    def add_term(mean: Tree, term: Term) -> Tree:
+        table = _table(term, state.duals)
+        n, size = len(table), min(len(table), max(len(term.of(indices)), _CHUNK))
+
+        def add_chunk(k: Array, mean: Tree) -> Tree:
+            rows = k * size + jnp.arange(size, dtype=k.dtype)
+            duals = table.at[rows].get(mode="fill", fill_value=0) / n
+            chunk = trees.take(term.of(data), rows % n)
+            return trees.add(mean, 1, _pull_back(term.composite, snapshot, chunk, duals))
+
+        return lax.fori_loop(0, -(-n // size), add_chunk, mean)
 
     def renew() -> Tree:
-        mean = lax.fori_loop(0, -(-n // size), add_chunk, trees.zeros_like(state.mean))
+        mean = functools.reduce(add_term, terms, trees.zeros_like(state.mean))
         return trees.select(due & trees.all_finite(mean), (mean, snapshot), kept)
 
     mean, snapshot = lax.cond(_in_any_run(due), renew, lambda: kept)
     return state._replace(mean=mean, snapshot=snapshot, age=jnp.where(due, 0, state.age))
 
 
-def _pull_back(objective: Composite, params: Tree, batch: Tree, duals: Array) -> Tree:
+def _pull_back(objective: Objective, params: Tree, batch: Tree, duals: Array) -> Tree:
     """J^T duals, without forming J."""
     minibatch = TreeMinibatch(objective, params, batch)
     return modes.pull_back(minibatch.residuals, trees.zeros_like(minibatch.iterate), duals)

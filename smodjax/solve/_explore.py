@@ -19,11 +19,11 @@ from smodjax._support.sampling import sample_indices
 from smodjax._support.trees import Tree
 from smodjax.inners import MatrixFreeInner
 from smodjax.losses import Loss
-from smodjax.objective import Composite
+from smodjax.objective import Composite, Objective
 from smodjax.solve._point import excess, sizes
 from smodjax.solve._result import Status
 from smodjax.solve._runners import Entry, Runner, Stage
-from smodjax.solve._task import Task, static
+from smodjax.solve._task import Part, Task, joined, keyed, static
 from smodjax.subproblem import linearize
 
 # Long steps escape poor minima, and short ones stay near a good start: attempts take turns.
@@ -204,13 +204,16 @@ def _measure(task: Task, options: Options, params: Array, now: Exploration) -> t
 
     def one(sample: Tree) -> tuple[Array, Array]:
         objective, batch = _objective(task, lambda x: x), trees.take(sample, None)
-        model, loss = linearize(objective, task.unravel(params), batch), objective.loss(batch)
+        model = linearize(objective, task.unravel(params), batch)
+        loss = model.outer
         return jnp.sum(loss(model.residuals)), trees.flat(
             model.pull_back(loss.slope(model.residuals))
         )
 
-    count = min(task.samples, _PROBED, max(1, 2**24 // len(now.norms)))
-    probe = sample_indices("shuffle", ~now.seed, now.epoch + 1, jnp.arange(count), task.samples)
+    count = min(task.most_samples, _PROBED, max(1, 2**24 // len(now.norms)))
+    probe = sample_indices(
+        "shuffle", ~now.seed, now.epoch + 1, jnp.arange(count), task.most_samples
+    )
     losses, gradients = jax.vmap(one)(_batch(task, probe))
     losses = jnp.abs(losses)
     squares, norms = jnp.sum(gradients**2, axis=0) / jnp.maximum(jnp.sum(losses > 0), 1), now.norms
@@ -236,7 +239,7 @@ def _epoch(
         return jax.tree.map(jnp.multiply, factors, y) if options.precondition else y
 
     optimizer = options.method(_objective(task, unscaled), rate, regularizer=regularizer)
-    n, m, steps = task.samples, options.batch_size, options.epoch_length
+    n, m, steps = task.most_samples, options.batch_size, options.epoch_length
     passes, positions = -(-steps // (n // m)), jnp.arange(min(steps, n // m) * m)
     orders = jax.vmap(lambda i: sample_indices("shuffle", now.seed, i, positions, n))
     batches = orders(now.epoch * passes + jnp.arange(passes)).reshape(-1, m)[:steps]
@@ -250,10 +253,10 @@ def _epoch(
     return task.feasible(trees.flat(unscaled(end))), unconverged  # it may round to outside a bound
 
 
-def _batch(task: Task, indices: Array) -> tuple[Tree, Any, Any]:
+def _batch(task: Task, indices: Array) -> Tree:
     """These samples, with their weights and what the loss holds of them."""
-    part = task.take(indices)
-    return part.data, part.weights, part.outer if task.reads_samples else None
+    parts = task.take(indices).parts
+    return keyed([(p.data, p.weights, p.outer if p.reads_samples else None) for p in parts])
 
 
 @jax.tree_util.register_static
@@ -266,18 +269,21 @@ class _Carried(Loss):
         return batch[2]
 
 
-def _objective(task: Task, unscaled: Callable[[Tree], Tree]) -> Composite:
+def _objective(task: Task, unscaled: Callable[[Tree], Tree]) -> Objective:
     """The objective on a `_batch`, as a function of scaled parameters."""
+    return joined([_term(part, unscaled) for part in task.parts])
 
+
+def _term(part: Part, unscaled: Callable[[Tree], Tree]) -> Composite:
     def inner(y: Tree, sample: Tree) -> Array:
-        return task.inner(unscaled(y), sample[0])
+        return part.inner(unscaled(y), sample[0])
 
-    norms = task.squared_norms
+    norms = part.squared_norms
     free = MatrixFreeInner(inner, norms and (lambda y, sample: norms(y, sample[0])))
     return Composite(
-        _Carried() if task.reads_samples else task.outer,
-        free if task.matrix_free else inner,
-        None if task.weights is None else lambda sample: sample[1],
+        _Carried() if part.reads_samples else part.outer,
+        free if part.matrix_free else inner,
+        None if part.weights is None else lambda sample: sample[1],
     )
 
 

@@ -133,7 +133,7 @@ def _typical(task: Task, distances: Array) -> Array:
 def _newton_sizes(task: Task, scores: Array) -> tuple[Array, Array]:
     """A likelihood has no special residual of zero: take Newton's step on it, and its gain."""
     slope, root, far = (
-        linalg.norm(jnp.ravel(table)) / task.rows**0.5
+        linalg.norm(trees.flat(table)) / task.rows**0.5
         for table in (task.loss.slope(scores), task.loss.hessian_factor(scores), scores)
     )
     step = jnp.where(slope > 0, jnp.fmin(slope / root / root, jnp.maximum(far, 1)), 1)

@@ -222,7 +222,7 @@ def fused(function: Function) -> Function:
     def call(task: Task, *arguments: Tree) -> Any:
         if kernel.is_tracing() or not _is_small(task):
             return function(task, *arguments)
-        bare = dataclasses.replace(task, inner=None, data=None)  # type: ignore[arg-type]
+        bare = task.with_parts(lambda part: dataclasses.replace(part, inner=None, data=None))  # type: ignore[arg-type]
         return kernel.where_possible(function)(bare, *arguments)
 
     return call

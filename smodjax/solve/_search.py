@@ -214,7 +214,8 @@ def _is_system(task: Task) -> bool:
 
 
 def _squared(task: Task) -> Task:
-    return dataclasses.replace(task, outer=losses.squared(), plan=Plan())
+    squared = task.with_parts(lambda part: dataclasses.replace(part, outer=losses.squared()))
+    return dataclasses.replace(squared, plan=Plan())
 
 
 def _expects_root(task: Task) -> bool:

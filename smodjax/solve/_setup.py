@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -16,15 +15,16 @@ from jax.typing import DTypeLike
 from smodjax import sparse
 from smodjax._compile import jaxprs, linear_form
 from smodjax._compile.modes import NO_DERIVATIVE
-from smodjax._compile.staging import Traced, trace
+from smodjax._compile.staging import trace
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import Form
-from smodjax.objective import Composite
+from smodjax.losses import Weighted
+from smodjax.objective import Composite, Objective
 from smodjax.regularizers import Regularizer
 from smodjax.solve import _inputs
 from smodjax.solve._inputs import Parameters
-from smodjax.solve._task import Plan, Task, switches
+from smodjax.solve._task import Part, Plan, Task, switches
 from smodjax.subproblem import gap_tolerance, rows_to_keep
 
 T = TypeVar("T")
@@ -46,45 +46,32 @@ def number(value: Any, dtype: DTypeLike) -> Any:
 
 
 def make_task(
-    objective: Composite,
+    objective: Objective,
     regularizer: Regularizer | None,
     data: Tree,
     x0: Tree,
     tolerance: float | None,
 ) -> tuple[Task, Parameters, bool]:
     """The task, the start, and whether the data is too coarse in the working precision."""
-    given, data, start, coarse, inner = _first_reading(objective, data, x0)
+    parts, start, coarse = _first_reading(objective, data, x0)
     params, dtype = start.values, np.dtype(trees.working_dtype(start.values))
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
         checks.finite("x0", params)
-    width = jaxprs.aval(inner.program.jaxpr.outvars[0]).size
-
-    outer, weights = objective.loss(given), None
-    if objective.weight is not None:
-        outer, weights = outer.loss, outer.weights.astype(dtype)  # type: ignore[attr-defined]
-    norms, custom = None, None
-    if objective.matrix_free and (own := objective.matrix_free.squared_norms):
-        norms = trace(lambda x, s: own(start.restore(x), s), params, _sample(data))
+    custom = None
     if regularizer is not None and not regularizer.settings:  # a user's own, which may be stale too
         prox = trace(regularizer.prox, params, dtype.type(0))
         custom = prox, trace(regularizer.value, params)
     task = Task(
-        outer=outer.staged(np.zeros((1, width), dtype)),  # type: ignore[arg-type]
-        weights=weights,
-        inner=inner,
-        squared_norms=norms,
+        parts=parts,
         known=None if custom else _with_arrays(regularizer, params),
         custom=custom,
-        data=jax.tree.map(_on_device, data),
         tolerance=number(gap_tolerance(dtype) if tolerance is None else tolerance, dtype),
         rules=switches(),  # type: ignore[arg-type]
         structure=jax.tree.structure(params),
         shapes=tuple(map(np.shape, jax.tree.leaves(params))),
-        samples=checks.sample_count(data),
-        width=width,
-        reads_samples=outer is not objective.outer,
-        matrix_free=objective.matrix_free is not None,
-        affine=linear_form.is_affine(inner.program, len(jax.tree.leaves(params))),
+        affine=all(
+            linear_form.is_affine(p.inner.program, len(jax.tree.leaves(params))) for p in parts
+        ),
     )
     return _planned(task), start, coarse
 
@@ -103,35 +90,65 @@ def _sample(data: Tree) -> Tree:
 
 
 def _first_reading(
-    objective: Composite, data: Tree, x0: Tree
-) -> tuple[Tree, Tree, Parameters, bool, Traced]:
-    """Takes the first reading of the data and of x0 on which inner can be evaluated.
+    objective: Objective, data: Tree, x0: Tree
+) -> tuple[tuple[Part, ...], Parameters, bool]:
+    """Takes the first reading of x0, and of each term's data, on which inner can be evaluated."""
 
-    The data comes twice: as read, and checked, with stand-ins for NaN in samples of no weight.
-    """
+    def read(start: Parameters) -> tuple[tuple[Part, ...], Parameters, bool]:
+        found = []
+        for term, (composite, samples) in zip(objective.terms, objective.split(data), strict=True):
+            make = functools.partial(_part, composite, term.factor, start)
+            found.append(_first(make, _inputs.readings(sparse.converted(samples))))
+        return tuple(part for part, _ in found), start, any(coarse for _, coarse in found)
+
+    return _first(read, _inputs.parameter_readings(x0))
+
+
+def _first(function: Callable[[Tree], T], readings: Iterable[Tree]) -> T:
     errors: list[Exception] = []
-    readings = _inputs.readings(sparse.converted(data))
-    for start, reading in itertools.product(_inputs.parameter_readings(x0), readings):
-        dtype = trees.working_dtype(start.values)
-
-        def inner(
-            params: Tree, sample: Tree, start: Parameters = start, dtype: DTypeLike = dtype
-        ) -> Array:
-            return objective.sample_residuals(start.restore(params), sample).astype(dtype)
-
+    for reading in list(readings):
         try:
-            checks.sample_count(reading)
-            arrays, coarse = _inputs.checked_data(reading, dtype, objective.weight is not None)
-            traced = trace(inner, _shapes(start.values), _sample(arrays))
-            if objective.weight is None:
-                return arrays, arrays, start, coarse, traced
-            usable = objective.usable(start.restore(start.values), arrays)
-            return arrays, _inputs.checked_data(usable, dtype)[0], start, coarse, traced
+            return function(reading)
         except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
             errors.append(error)
     for other in errors[1:]:
         errors[0].add_note(f"With a table read by column name, or a list as an array: {other!r}")
     raise errors[0]
+
+
+def _part(
+    term: Composite, factor: Array | None, start: Parameters, data: Tree
+) -> tuple[Part, bool]:
+    """The part, with stand-ins for NaN in samples of no weight, and whether its data is coarse."""
+    params, dtype = start.values, trees.working_dtype(start.values)
+
+    def inner(params: Tree, sample: Tree) -> Array:
+        return term.sample_residuals(start.restore(params), sample).astype(dtype)
+
+    samples = checks.sample_count(data)
+    data, coarse = _inputs.checked_data(data, dtype, term.weight is not None)
+    traced = trace(inner, _shapes(params), _sample(data))
+    width = jaxprs.aval(traced.program.jaxpr.outvars[0]).size
+    outer, weights, norms = term.loss(data), None, None
+    if isinstance(outer, Weighted):
+        weights, outer = outer.weights.astype(dtype), outer.loss
+        data = _inputs.checked_data(term.usable(start.restore(params), data), dtype)[0]
+    if factor is not None:
+        weights = factor.astype(dtype) * (jnp.ones(samples, dtype) if weights is None else weights)
+    if term.matrix_free and (own := term.matrix_free.squared_norms):
+        norms = trace(lambda x, s: own(start.restore(x), s), params, _sample(data))
+    part = Part(
+        outer=outer.staged(np.zeros((1, width), dtype)),  # type: ignore[arg-type]
+        weights=weights,
+        inner=traced,
+        squared_norms=norms,
+        data=jax.tree.map(_on_device, data),
+        samples=samples,
+        width=width,
+        reads_samples=outer is not term.outer,
+        matrix_free=term.matrix_free is not None,
+    )
+    return part, coarse
 
 
 def _with_arrays(regularizer: Regularizer | None, params: Tree) -> Regularizer | None:
@@ -169,7 +186,7 @@ def _by_cost(task: Task) -> Plan:
 def _dense_plan(task: Task, streams: Callable[[Task], bool] = lambda _: True) -> Plan:
     if not task.direct:
         return Plan()
-    kept = rows_to_keep(task.rows, task.size) if task.piecewise else None
+    kept = rows_to_keep(task.rows, task.size) if task.piecewise and len(task.parts) == 1 else None
     tall = task.samples >= _LEAST_BLOCKS * task.block_size
     streamed = tall and (kept or not task.piecewise) and streams(task)
     return Plan(Form.BLOCKS if streamed else Form.ROWS, kept, Plan() if kept else None)

@@ -16,7 +16,7 @@ from smodjax._support import checks, memory, trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import Form
 from smodjax.methods import Optimizer, check_problem, prox_linear
-from smodjax.objective import Composite
+from smodjax.objective import Objective
 from smodjax.regularizers import Regularizer
 from smodjax.solve import _derivative
 from smodjax.solve._explore import MULTIPLES, Options
@@ -31,7 +31,7 @@ _LARGE = Form.NONZEROS, Form.PRODUCTS
 
 
 def solve(
-    objective: Composite,
+    objective: Objective,
     data: Tree,
     x0: Tree,
     *,
@@ -101,9 +101,9 @@ def solve(
         if size is not None:
             checks.positive(name, size)
     task, start, coarse = make_task(objective, regularizer, data, x0, tolerance)
-    n, dtype = task.samples, task.dtype
+    n, dtype, width = task.most_samples, task.dtype, sum(part.width for part in task.parts)
     if batch_size is None:
-        batch_size = max(1, min(32, n // 4, 256 // task.width))
+        batch_size = max(1, min(32, n // 4, 256 // width))
     checks.count("batch_size", batch_size)
     checks.require("batch_size", batch_size, lambda m: m <= n, f"at most the {n} samples")
 
@@ -121,9 +121,7 @@ def solve(
     entries = entries_held(task, task.plan)
     memory.require("A step on all the data", dtype.itemsize * entries)
     if explores and not (large and polish):
-        entries = subproblem.entries_held(
-            objective, regularizer, task.width * batch_size, task.size
-        )
+        entries = subproblem.entries_held(objective, regularizer, width * batch_size, task.size)
         memory.require(f"A step at batch size {batch_size}", dtype.itemsize * entries)
     default_attempts = 1 if (large if polish else learning_rate is not None) else len(MULTIPLES)
     options = Options(
@@ -231,11 +229,12 @@ def _explain(task: Task, found: Found) -> None:
     residuals, matrix = task.dense(found.refused)
     if not np.isfinite(task.value(found.refused, residuals)):
         return
-    bad = ~np.isfinite(np.reshape(matrix, (task.samples, -1))).all(axis=1)
-    if 0 < bad.sum() < task.samples:
+    unit, count = ("sample", task.samples) if len(task.parts) == 1 else ("residual", task.rows)
+    bad = ~np.isfinite(np.reshape(matrix, (count, -1))).all(axis=1)
+    if 0 < bad.sum() < count:
         raise ValueError(
-            f"The gradient of inner is NaN or infinite at {bad.sum()} of {task.samples} samples, "
-            f"first at sample {bad.argmax()}, though their loss is finite. The parameters were "
+            f"The gradient of inner is NaN or infinite at {bad.sum()} of {count} {unit}s, "
+            f"first at {unit} {bad.argmax()}, though their loss is finite. The parameters were "
             f"{np.array2string(np.asarray(found.refused), threshold=10)}. This comes "
             "from the likes of 0 ** p, sqrt(0) or a NaN in the other branch of a `where`. Give "
             "such a sample a harmless input as well: where(t > 0, where(t > 0, t, 1) ** p, 0)."

@@ -27,7 +27,7 @@ from smodjax.jacobians import (
     StreamedJacobian,
     TreeJacobian,
 )
-from smodjax.objective import Composite
+from smodjax.objective import Composite, Objective, Sum
 from smodjax.regularizers import Regularizer
 from smodjax.subproblem import LinearizedModel, Way, linearize, way
 
@@ -54,35 +54,69 @@ class Plan(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Task:
-    """Everything that a compiled stage reads.
+class Part:
+    """A term of the objective, with its data.
 
     Attributes:
+      weights: those of the samples, times the term's factor.
       inner: it returns a sample's flat residuals, in the working dtype.
       squared_norms: those of a matrix-free inner, if it gives them.
-      custom: the prox and the value of a user's own regularizer, in place of `known`.
-      rules: for each `Rule`, whether it is on.
       width: the residuals of a sample.
       reads_samples: whether `outer` holds something of each sample, such as its count.
-      affine: whether inner's derivative is the same everywhere.
-      folded: whether the weights of a box loss are folded into the residuals, as error bars are.
     """
 
     outer: losses.Loss
     weights: Array | None
     inner: Traced
     squared_norms: Traced | None
-    known: Regularizer | None
-    custom: tuple[Traced, Traced] | None
     data: Tree
-    tolerance: Array
-    rules: Array
-    structure: PyTreeDef = static()  # noqa: RUF009
-    shapes: tuple[tuple[int, ...], ...] = static()
     samples: int = static()
     width: int = static()
     reads_samples: bool = static()
     matrix_free: bool = static()
+
+    @property
+    def unweighted(self) -> Composite:
+        """The term on `data`, for its residuals and their derivatives."""
+        masking = losses.hinge() if self.outer.masks else losses.squared()
+        return Composite(masking, lambda params, sample: self.inner(params, sample))
+
+    def take(self, indices: Array) -> "Part":
+        data, weights = trees.take((self.data, self.weights), indices)
+        outer = trees.take(self.outer, indices) if self.reads_samples else self.outer
+        return dataclasses.replace(
+            self, outer=outer, weights=weights, data=data, samples=len(indices)
+        )
+
+
+def joined(terms: list[Composite]) -> Objective:
+    """The sum of the terms, whose batch is `keyed`."""
+    return terms[0] if len(terms) == 1 else Sum(**keyed(terms))
+
+
+def keyed(entries: list[Tree]) -> Tree:
+    return entries[0] if len(entries) == 1 else {str(i): entry for i, entry in enumerate(entries)}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """Everything that a compiled stage reads. The residuals of several parts count as one sample's.
+
+    Attributes:
+      custom: the prox and the value of a user's own regularizer, in place of `known`.
+      rules: for each `Rule`, whether it is on.
+      affine: whether inner's derivative is the same everywhere.
+      folded: whether the weights of a box loss are folded into the residuals, as error bars are.
+    """
+
+    parts: tuple[Part, ...]
+    known: Regularizer | None
+    custom: tuple[Traced, Traced] | None
+    tolerance: Array
+    rules: Array
+    structure: PyTreeDef = static()  # noqa: RUF009
+    shapes: tuple[tuple[int, ...], ...] = static()
     affine: bool = static()
     plan: Plan = static(Plan())  # noqa: RUF009
     folded: bool = static(True)
@@ -93,7 +127,37 @@ class Task:
 
     @property
     def rows(self) -> int:
-        return self.samples * self.width
+        return sum(part.samples * part.width for part in self.parts)
+
+    @property
+    def samples(self) -> int:
+        return self.parts[0].samples if len(self.parts) == 1 else 1
+
+    @property
+    def width(self) -> int:
+        return self.rows // self.samples
+
+    @property
+    def most_samples(self) -> int:
+        """Those of the largest part, among which minibatches are drawn."""
+        return max(part.samples for part in self.parts)
+
+    @property
+    def data(self) -> Tree:
+        return keyed([part.data for part in self.parts])
+
+    @property
+    def matrix_free(self) -> bool:
+        return any(part.matrix_free for part in self.parts)
+
+    @property
+    def outer(self) -> losses.Loss:
+        """The loss without its weights, for what it declares."""
+        return self._stacked([part.outer for part in self.parts])
+
+    def _stacked(self, parts: list[losses.Loss]) -> losses.Loss:
+        shapes = tuple((part.samples, part.width) for part in self.parts)
+        return parts[0] if len(parts) == 1 else losses.Stacked(tuple(parts), shapes)
 
     @property
     def dtype(self) -> np.dtype:
@@ -146,16 +210,19 @@ class Task:
         return self._weighted()[1]
 
     def _weighted(self) -> tuple[losses.Loss, Array | None]:
-        if self.weights is None:
+        def weighted(part: Part) -> losses.Loss:
+            weights = jnp.ones(part.samples, self.dtype) if part.weights is None else part.weights
+            return losses.weighted(part.outer, None, self.samples / part.samples * weights)
+
+        if len(self.parts) == 1 and self.parts[0].weights is None:
             return self.outer, None
-        loss = losses.weighted(self.outer, None, self.weights)
+        loss = self._stacked([weighted(part) for part in self.parts])
         boxed = loss.boxed(jnp.zeros((self.samples, self.width), self.dtype))
         return boxed if boxed and self.folded else (loss, None)
 
     @property
-    def unweighted(self) -> Composite:
-        """The objective on `data`, for its residuals and their derivatives."""
-        return Composite(losses.squared(), lambda params, sample: self.inner(params, sample))
+    def unweighted(self) -> Objective:
+        return joined([part.unweighted for part in self.parts])
 
     def unravel(self, x: Array | np.ndarray) -> Tree:
         return trees.unravel(self.structure, self.shapes, x)
@@ -164,12 +231,11 @@ class Task:
         return self.regularizer and self.regularizer.raveled(self.structure, self.shapes, x)
 
     def take(self, indices: Array) -> "Task":
-        """The task on these samples."""
-        data, weights = trees.take((self.data, self.weights), indices)
-        outer = trees.take(self.outer, indices) if self.reads_samples else self.outer
-        return dataclasses.replace(
-            self, outer=outer, weights=weights, data=data, samples=len(indices)
-        )
+        """The task on these samples. A smaller part starts again from its first."""
+        return self.with_parts(lambda part: part.take(indices % part.samples))
+
+    def with_parts(self, change: Callable[[Part], Part]) -> "Task":
+        return dataclasses.replace(self, parts=tuple(map(change, self.parts)))
 
     def scaled(self, table: Array) -> Array:
         return table if self.row_scales is None else self.row_scales * table
@@ -185,7 +251,7 @@ class Task:
     def dense(self, x: Array) -> tuple[Array, Array]:
         """The residuals and J."""
         model = self.linearized(x, self.data)
-        residuals = self.scaled(losses.unmasked(self.outer, model.residuals))
+        residuals = self.scaled(model.residuals)
         return residuals, _scaled_rows(model, self.row_scales)
 
     def jacobian(self, x: Array, matrix: Array | None) -> Jacobian:
@@ -227,7 +293,7 @@ class Task:
     @property
     def _has_backward_rule(self) -> bool:
         """Forward mode through a `custom_vjp` may fail only at compilation, too late to catch."""
-        operations = jaxprs.equations(self.inner.program.jaxpr)
+        operations = (x for p in self.parts for x in jaxprs.equations(p.inner.program.jaxpr))
         return any(equation.primitive.name == "custom_vjp_call" for equation in operations)
 
     def penalty(self, x: Array) -> Array:

@@ -29,6 +29,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import jax.scipy.sparse.linalg as iterative
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
@@ -38,7 +39,7 @@ from smodjax._compile import modes, precision, staging
 from smodjax._support import trees
 from smodjax._support.trees import Tree, matmul
 from smodjax.jacobians import Form, WeightedJacobian
-from smodjax.losses import Loss
+from smodjax.losses import Loss, safe_sqrt
 from smodjax.subproblem._models import LinearizedModel, Minibatch, Tangent
 from smodjax.subproblem._newton import least_step, reach
 from smodjax.subproblem._problem import Step, Subproblem
@@ -99,7 +100,7 @@ class _Piece(NamedTuple):
     """How the duals follow the residuals near a solution."""
 
     factors: Array  # L
-    softness: Array | None  # 1 / s, or None if all of L stands for kinks
+    softness: Array | None  # 1 / s, which may be 0 for each kink, or None if all rows are kinks
     slope: Callable[[Loss], Array]  # the duals at fixed residuals, as the loss itself changes
     step: Array | None = None  # t, if L is that of an envelope
 
@@ -111,9 +112,14 @@ def _piece(model: LinearizedModel, point: Tree, duals: Array, problem: _Staged) 
         return _Piece(loss.hessian_factor(residuals), softness, lambda new: new.slope(residuals))
     if loss.box is not None:
         free, side = _free(model, residuals, duals, trees.subtract(point, problem.centre))
-        return _Piece(
-            free.astype(duals.dtype), None, lambda new: jnp.where(free, 0, new.slope(side))
-        )
+        if np.all(loss.kinked):
+            return _Piece(
+                free.astype(duals.dtype), None, lambda new: jnp.where(free, 0, new.slope(side))
+            )
+        free, side = free & loss.kinked, jnp.where(loss.kinked, side, residuals)
+        factors = jnp.where(free, 1, loss.hessian_factor(residuals))
+        softness = jnp.ravel(jnp.where(loss.kinked, 0, softness))
+        return _Piece(factors, softness, lambda new: jnp.where(free, 0, new.slope(side)))
     # At any t the solution is a fixed point of the envelope's slope. It is first made an exact one.
     share = precision.limits(duals.dtype).eps ** (1 / 3)
     step = share * reach(problem.at(model)) + least_step(loss, residuals, duals)
@@ -121,7 +127,8 @@ def _piece(model: LinearizedModel, point: Tree, duals: Array, problem: _Staged) 
     soft = loss.envelope(duals, step / share)
     residuals, duals = soft.nearest(residuals), soft.slope(residuals)
     factors = loss.envelope(duals, step).hessian_factor(residuals)
-    return _Piece(factors, softness, lambda new: new.envelope(duals, step).slope(residuals), step)
+    steps = jnp.where(loss.kinked, step, 0)
+    return _Piece(factors, softness, lambda new: new.envelope(duals, step).slope(residuals), steps)
 
 
 def _tangents(problem: _Staged, d_problem: _Staged, step: Step, curved: bool) -> tuple[Tree, Array]:
@@ -224,9 +231,25 @@ def _dual_system(
 
     units, metric = 1.0 if scales is None else trees.flat(scales), jax.tree.map(jnp.square, scales)
     norms = weighted.gram(metric).diagonal() if weighted.form is Form.PRODUCTS else None
-    shape = (weighted.factors.shape[0] * weighted.factors.shape[1], flat.size)
-    products = lambda v: apply(units * v), lambda w: units * pull_back(w)
-    return apply, pull_back, _dual_solver(*products, project, softness, shape, flat.dtype, norms)
+    rows, size = weighted.rows, flat.size
+    products: tuple[Linear, Linear, Linear]
+    products = lambda v: apply(units * v), lambda w: units * pull_back(w), project
+    if softness is not None and jnp.ndim(softness):
+        products, size = _with_soft_columns(*products, softness), size + rows
+        norms, softness = None if norms is None else norms + softness, None
+    return apply, pull_back, _dual_solver(*products, softness, (rows, size), flat.dtype, norms)
+
+
+def _with_soft_columns(
+    apply: Linear, pull_back: Linear, project: Linear, softness: Array
+) -> tuple[Linear, Linear, Linear]:
+    """K with a further column for each row, so that K P K^T has that row's softness in it."""
+    roots, rows = safe_sqrt(softness), len(softness)
+    return (
+        lambda v: apply(v[:-rows]) + roots * v[-rows:],
+        lambda w: jnp.concatenate([pull_back(w), roots * w]),
+        lambda v: jnp.concatenate([project(v[:-rows]), v[-rows:]]),
+    )
 
 
 def _sizes(model: LinearizedModel, residuals: Array, move: Tree) -> tuple[Array, Array]:

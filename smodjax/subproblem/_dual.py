@@ -9,22 +9,25 @@ With no regularizer the dual is that program, and one step would do. But J J^T s
 number of J. The gradient is taken from J itself, so further steps are iterative refinement.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from smodjax._compile import linalg, precision
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import ImplicitGram, stored
-from smodjax.losses import mean_loss
+from smodjax.losses import MixedBox, mean_loss
 from smodjax.subproblem._active_set import ActiveSet
 from smodjax.subproblem._problem import Candidate, Step, Subproblem, poisoned
 from smodjax.subproblem._solvers import (
     Solver,
+    factorable_ridge,
     gap_tolerance,
     line_search,
     projected_gradient,
@@ -72,7 +75,8 @@ def _diagonal(gram: Array | ImplicitGram) -> Array:
 def cold_duals(problem: Subproblem, residuals: Array) -> Array:
     """The dual solution if J J^T were diagonal, which for one residual is the closed form."""
     outer, scale = problem.linearized.outer.box, problem.rate / problem.linearized.batch_size
-    curvature = scale * _diagonal(problem.gram()) + outer.curvature
+    diagonal = _diagonal(problem.gram())
+    curvature = scale * diagonal + outer.curvatures(diagonal)
     curvature = jnp.maximum(curvature, precision.limits(residuals.dtype).tiny)
     return jnp.clip(residuals / curvature.reshape(residuals.shape), *outer.bounds(residuals))
 
@@ -91,6 +95,7 @@ class _Dual:
         self.limits = precision.limits(self.at_centre.dtype)
         self.tolerance = gap_tolerance(self.at_centre.dtype, solver)
         self.bounds = self.outer.bounds(self.at_centre)
+        self.curvature = self.outer.curvatures(self.at_centre)
         single = self.at_centre.size == 1 and not self.model.matrix_free
         self.closed = single and problem.regularizer is None
         self.given = self.given_terms()
@@ -146,7 +151,7 @@ class _Dual:
 
     def program(self, last: _Iterate) -> tuple[Array, Array, Array]:
         """The gradient, and the box for the change of the duals."""
-        gradient = last.residuals - self.outer.curvature * last.duals
+        gradient = last.residuals - self.curvature * last.duals
         return gradient, self.bounds[0] - last.duals, self.bounds[1] - last.duals
 
     def by_products(
@@ -156,31 +161,61 @@ class _Dual:
         ridge: Array | float,
         bound: Array | float = 1.0,
     ) -> tuple[Array, Array]:
-        shift = ridge + self.outer.curvature
-        diagonal = self.scale * bound * self.diagonal + self.outer.curvature
+        shift = ridge + self.curvature
+        diagonal = self.scale * bound * self.diagonal + self.curvature
         return projected_gradient(lambda u: multiply(u) + shift * u, diagonal, *self.program(last))
 
     def by_matrix(
         self, last: _Iterate, matrix: Array, ridge: Array | None = None
     ) -> tuple[Array, Array]:
-        (gradient, *box), noise = self.program(last), self.limits.eps * last.terms
-        pivots, identity = (
-            isinstance(self.solver, ActiveSet),
-            jnp.eye(len(matrix), dtype=noise.dtype),
-        )
-        if not (pivots or self.outer.smooth):
+        program, noise = self.program(last), self.limits.eps * last.terms
+        if not (isinstance(self.solver, ActiveSet) or self.outer.smooth):
             # Where the matrix is flat, such a solver would follow the noise across the box. This
             # ridge is the share of the gradient that is noise, so the bias it leaves is noise too.
-            share = jnp.sum(noise) / (jnp.sum(jnp.abs(gradient) + noise) + self.limits.tiny)
-            matrix += share * matrix * identity
-        if self.outer.smooth:
-            matrix += identity
+            share = jnp.sum(noise) / (jnp.sum(jnp.abs(program[0]) + noise) + self.limits.tiny)
+            matrix += jnp.diag(share * linalg.diagonal(matrix))
+        curved = np.broadcast_to(self.curvature, len(matrix)).astype(noise.dtype)
+        if curved.any():
+            matrix += jnp.eye(len(matrix), dtype=noise.dtype) * curved[None]
         if ridge is not None:
             matrix += jnp.diag(ridge)
-        if not isinstance(self.solver, ActiveSet):
-            return self.solver(matrix, gradient, *box)
-        rank = None if self.outer.smooth else trees.size(self.problem.centre)
-        return self.solver(matrix, gradient, box[0], box[1], noise, rank)
+        rank = trees.size(self.problem.centre) + int(np.count_nonzero(curved))
+        if isinstance(self.outer, MixedBox) and self.outer.has_free_rows:
+            return _with_free_rows_eliminated(self.solver, self.outer, matrix, program, noise, rank)
+        return _maximize(self.solver, matrix, program, noise, rank)
+
+
+def _maximize(
+    solver: Solver, matrix: Array, program: tuple[Array, Array, Array], noise: Array, rank: int
+) -> tuple[Array, Array]:
+    if isinstance(solver, ActiveSet):
+        return solver(matrix, *program, noise, rank)
+    return solver(matrix, *program)
+
+
+def _with_free_rows_eliminated(
+    solver: Solver,
+    box: MixedBox,
+    matrix: Array,
+    program: tuple[Array, Array, Array],
+    noise: Array,
+    rank: int,
+) -> tuple[Array, Array]:
+    """The duals with no bounds follow from the others by Cholesky, which beats a pivot for each.
+
+    That leaves a program with the Schur complement. Its ridge covers what the difference rounds.
+    """
+    free, bounded = (functools.partial(box.rows, bounded=kind) for kind in (False, True))
+    matrix += jnp.diag(factorable_ridge(matrix))
+    upper = linalg.cholesky(free(free(matrix).T))
+    coupling = linalg.solve_upper(upper, free(bounded(matrix).T), transpose=True)
+    own = linalg.solve_upper(upper, free(program[0]), transpose=True)
+    complement = bounded(bounded(matrix).T) - linalg.product(coupling.T, coupling)
+    linear, lower, higher = map(bounded, program)
+    rest = linear - linalg.pull_back(coupling, own), lower, higher
+    change, iterations = _maximize(solver, complement, rest, bounded(noise), rank - len(upper))
+    following = linalg.solve_upper(upper, own - linalg.apply(coupling, change))
+    return box.merged(following, change), iterations
 
 
 class _Regularized(_Dual):
@@ -228,7 +263,7 @@ class _Regularized(_Dual):
 
         def slope(length: Array) -> Array:
             point = problem.prox(trees.add(last.unprojected, -length * scale, direction))
-            quadratic = length * jnp.sum(self.outer.curvature * change**2)
+            quadratic = length * jnp.sum(self.curvature * change**2)
             return initial + trees.dot(gradient, trees.subtract(point, last.point)) - quadratic
 
         length = line_search(slope, initial)

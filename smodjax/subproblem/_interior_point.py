@@ -42,9 +42,10 @@ class Rows(NamedTuple):
         """The rows of a bounded loss, for flat residuals."""
         lower, upper = (jnp.broadcast_to(x, residuals.shape) for x in outer.bounds(residuals))
         # Huber's duals are the residuals, which may be far inside its bounds.
-        typical = jnp.abs(residuals) + jnp.sqrt(unit) if outer.curvature else upper - lower
         ones = jnp.ones_like(residuals)
-        return cls(matrix, residuals, lower, upper, outer.curvature * ones, typical, ones)
+        curvature = outer.curvatures(residuals) * ones
+        typical = jnp.where(curvature > 0, jnp.abs(residuals) + jnp.sqrt(unit), upper - lower)
+        return cls(matrix, residuals, lower, upper, curvature, typical, ones)
 
     def slope(self, residuals: Array) -> Array:
         kinked = jnp.where(residuals > 0, self.upper, self.lower)

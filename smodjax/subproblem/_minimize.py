@@ -16,7 +16,7 @@ from smodjax._support import checks, trees
 from smodjax._support.trees import Tree, matmul
 from smodjax.jacobians import Form, TreeJacobian, WeightedJacobian, adopted
 from smodjax.losses import Loss
-from smodjax.objective import Composite
+from smodjax.objective import Objective
 from smodjax.regularizers import Regularizer
 from smodjax.subproblem._active_set import ActiveSet
 from smodjax.subproblem._derivative import with_derivative
@@ -68,7 +68,7 @@ def _way_of(problem: Subproblem, damped: bool = True) -> Way:
 
 
 def entries_held(
-    objective: Composite, regularizer: Regularizer | None, rows: int, columns: int
+    objective: Objective, regularizer: Regularizer | None, rows: int, columns: int
 ) -> int:
     """About how many numbers a prox-linear step on this many residuals holds at once."""
     if objective.matrix_free:

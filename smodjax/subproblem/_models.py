@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smodjax import losses, sparse
+from smodjax import jacobians, losses, sparse
 from smodjax._compile import modes, placement
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
@@ -21,7 +21,7 @@ from smodjax.jacobians import (
     stored,
 )
 from smodjax.losses import Loss, mean_loss
-from smodjax.objective import Composite
+from smodjax.objective import Composite, Objective
 
 
 @jax.tree_util.register_dataclass
@@ -117,15 +117,33 @@ def is_tall(rows: int, columns: int) -> bool:
     return rows > max(256, 2 * columns)
 
 
-def linearize(objective: Composite, anchor: Tree, batch: Tree) -> LinearizedModel:
+def linearize(objective: Objective, anchor: Tree, batch: Tree) -> LinearizedModel:
     """Builds the prox-linear model of `objective` on `batch` at `anchor`."""
-    like = (anchor, None, None)
     batch = sparse.converted(batch)
-    anchor, residuals, jacobian = placement.automatic(_linearized, like, objective, anchor, batch)
-    return LinearizedModel(anchor, residuals, jacobian, objective.loss(batch))
+    found = placement.automatic(_linearized, (anchor, None, None), objective, anchor, batch)
+    anchor, tables, jacobian = found
+    return LinearizedModel(
+        anchor, objective.stack(tables), jacobian, _loss(objective, batch, tables)
+    )
 
 
-def _linearized(objective: Composite, anchor: Tree, batch: Tree) -> tuple[Tree, Array, Jacobian]:
+def _loss(objective: Objective, batch: Tree, tables: list[Array]) -> Loss:
+    if isinstance(objective, Composite):
+        return objective.loss(batch)
+    return objective.stacked_loss(batch, [table.shape for table in tables])
+
+
+def _linearized(
+    objective: Objective, anchor: Tree, batch: Tree
+) -> tuple[Tree, list[Array], Jacobian]:
+    """The anchor in the working dtype, each term's residuals, and the Jacobian of them all."""
+    pairs = [_linearized_term(term, anchor, samples) for term, samples in objective.split(batch)]
+    tables = [table for table, _ in pairs]
+    jacobian = jacobians.stack([jacobian for _, jacobian in pairs], tuple(x.size for x in tables))
+    return trees.cast(anchor, trees.working_dtype(anchor)), tables, jacobian
+
+
+def _linearized_term(objective: Composite, anchor: Tree, batch: Tree) -> tuple[Array, Jacobian]:
     checks.sample_count(batch)
 
     def of_usable(anchor: Tree, batch: Tree) -> tuple[Array, Jacobian]:
@@ -136,8 +154,7 @@ def _linearized(objective: Composite, anchor: Tree, batch: Tree) -> tuple[Tree, 
         return differentiate(objective.sample_residuals, anchor, batch)
 
     residuals, jacobian = objective.guarded(of_usable, anchor, batch)
-    anchor = trees.cast(anchor, trees.working_dtype(anchor))
-    return anchor, losses.unmasked(objective.outer, residuals), jacobian
+    return losses.unmasked(objective.outer, residuals), jacobian
 
 
 class Minibatch(Protocol):
@@ -179,13 +196,13 @@ class Minibatch(Protocol):
 class TreeMinibatch(Minibatch):
     """The general `Minibatch`: points are pytrees like the parameters."""
 
-    objective: Composite
+    objective: Objective
     params: Tree
     batch: Tree
 
     @property
     def outer(self) -> Loss:
-        return self.objective.loss(self.batch)
+        return self.objective.loss(self.batch, self.params)
 
     @property
     def iterate(self) -> Tree:
@@ -193,11 +210,12 @@ class TreeMinibatch(Minibatch):
 
     def residuals(self, point: Tree) -> Array:
         residuals = self.objective.residuals(self._params_at(point), self.batch)
-        return losses.unmasked(self.outer, self._working(residuals))
+        return losses.unmasked(self.objective.outer, self._working(residuals))
 
     def linearize(self, point: Tree) -> LinearizedModel:
-        _, residuals, jacobian = _linearized(self.objective, self._params_at(point), self.batch)
-        return LinearizedModel(point, residuals, jacobian, self.outer, self.iterate)
+        _, tables, jacobian = _linearized(self.objective, self._params_at(point), self.batch)
+        loss = _loss(self.objective, self.batch, tables)
+        return LinearizedModel(point, self.objective.stack(tables), jacobian, loss, self.iterate)
 
     def subgradient(self, point: Tree) -> Tree:
         return modes.pull_back(self.residuals, point, lambda r: self.outer.slope(r) / len(r))

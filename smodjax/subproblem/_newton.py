@@ -160,9 +160,7 @@ class _Search(NamedTuple):
 def reach(problem: Subproblem) -> Array:
     """For each sample, about how far a dual of size 1 moves its residuals in a step."""
     model, rate = problem.linearized, problem.rate
-    norms = jnp.max(
-        problem.squared_row_norms().reshape(model.residuals.shape), axis=1, keepdims=True
-    )
+    norms = model.outer.largest(problem.squared_row_norms().reshape(model.residuals.shape))
     return rate / model.batch_size * jnp.where(norms > 0, norms, 1)  # any step suits a zero row
 
 
@@ -173,7 +171,7 @@ def least_step(loss: Loss, residuals: Array, duals: Array) -> Array:
     if loss.masks:
         size = jnp.where(duals == 0, 0, size)
     typical = jnp.max(jnp.abs(duals))
-    ratio = jnp.max(size, axis=1, keepdims=True) / jnp.where(typical > 0, typical, 1)
+    ratio = loss.largest(size) / jnp.where(typical > 0, typical, 1)
     return limits.eps**0.5 * ratio
 
 

@@ -18,6 +18,7 @@ from smodjax import jacobians
 from smodjax._compile import linalg, precision, ranking
 from smodjax._support import trees
 from smodjax.jacobians import TreeJacobian, WeightedJacobian
+from smodjax.losses import BoxLoss, MixedBox
 from smodjax.subproblem._interior_point import Accuracy, Minimum, Program, Rows, minimize
 from smodjax.subproblem._models import LinearizedModel
 from smodjax.subproblem._problem import Goal, Step, Subproblem, Trial, column_scales, poisoned
@@ -39,6 +40,24 @@ class _Slopes(NamedTuple):
     most: Array
 
 
+def _plus_loss(
+    program: Program, outer: BoxLoss, matrix: Array, residuals: Array, unit: Array
+) -> Program:
+    """With a bounded box loss added. Those of its rows that have no bounds join the squares."""
+    rows = Rows.of(outer, matrix, jnp.ravel(residuals), unit)
+    if not (isinstance(outer, MixedBox) and outer.has_free_rows):
+        return program.plus_rows(rows)
+    program = program.plus_squares(*(outer.rows(x, bounded=False) for x in rows[:2]))
+    return program.plus_rows(Rows(*(outer.rows(x, bounded=True) for x in rows)))
+
+
+def _duals(outer: BoxLoss, found: Array, residuals: Array) -> Array:
+    """The duals of all that loss's rows, from those `found` and the residuals at the solution."""
+    if isinstance(outer, MixedBox) and outer.has_free_rows:
+        found = outer.merged(outer.rows(jnp.ravel(residuals), bounded=False), found)
+    return found.reshape(residuals.shape)
+
+
 def compressed(model: LinearizedModel) -> LinearizedModel:
     """A squared-loss model with the same values and only d + 1 rows, by a QR factorization."""
     triangle = jnp.linalg.qr(_beside(model.matrix(), model.residuals), mode="r")
@@ -55,24 +74,25 @@ def primal_step(problem: Subproblem) -> Step:
     matrix = model.matrix() * scales[None]
     eps, value = precision.limits(x.dtype).eps, jnp.sum(outer(at_centre))
     unit = jnp.where(value > 0, value / at_centre.size, 1)
-    rows = Rows.of(outer, matrix, jnp.ravel(at_centre), unit)
     root = jnp.sqrt(m / problem.rate) * jnp.eye(len(x), dtype=x.dtype)
-    program = Program(rows, root, jnp.zeros_like(x), jnp.zeros_like(x))
+    program = _plus_loss(
+        Program(None, root, jnp.zeros_like(x), jnp.zeros_like(x)), outer, matrix, at_centre, unit
+    )
     tolerance = gap_tolerance(x.dtype)
     aim = min(tolerance, _AIM * eps)
     # Relative to the objective at the answer, which is that at the centre less the reduction.
     best = minimize(program, Accuracy(unit, (aim + eps) * value, -aim, 8 * eps))
     after = at_centre + trees.matmul(matrix, best.move).reshape(at_centre.shape)
     reached = jnp.sum(outer(after)) + jnp.sum(trees.matmul(root, best.move) ** 2) / 2
-    zero = jnp.zeros_like(best.duals)
+    zero, duals = jnp.zeros(after.size, x.dtype), _duals(outer, best.duals, after)
     floor = rounding_floor(outer, zero, zero, jnp.abs(at_centre).ravel() + model.magnitudes())
     solved = best.solved | (best.gap <= tolerance * reached + eps * value + floor)
     # With no loss at the centre it is the answer, which an interior point would only approach.
-    move, duals, gap = (jnp.where(value == 0, 0, a) for a in (best.move, best.duals, best.gap))
+    move, duals, gap = (jnp.where(value == 0, 0, a) for a in (best.move, duals, best.gap))
     total = value + jnp.sum(0 * matrix)
     converged = (solved | (value == 0)) & jnp.isfinite(total)
     point = poisoned(unravel(x + scales * move), total)
-    return Step(point, duals.reshape(m, -1), gap / m, best.iterations, converged)
+    return Step(point, duals, gap / m, best.iterations, converged)
 
 
 def primal_trial(problem: Subproblem, goal: Goal) -> Trial:
@@ -96,9 +116,12 @@ def primal_trial(problem: Subproblem, goal: Goal) -> Trial:
         new, found = _regularized(damped, problem, _slopes(model, goal, slopes), accuracy)
         move = new - x
     predicted = program.reduction(move) + m * problem.penalty(x) - m * problem.penalty(new)
-    if not model.outer.smooth:
-        slopes = (found.duals[:rows] if slots is None else found.duals[slots]).reshape(slopes.shape)
-    change, duals = model.change(new - x), goal.start._replace(loss=slopes)
+    change = model.change(new - x)
+    if slots is not None and not model.outer.smooth:
+        slopes = found.duals[slots].reshape(slopes.shape)
+    elif not model.outer.smooth:
+        slopes = _duals(model.outer.box, found.duals, model.residuals + change)
+    duals = goal.start._replace(loss=slopes)
     intended = model.change(move) if problem.regularizer is None else change
     return Trial(new, change, intended, predicted, found.gap, duals, found.solved, jnp.int32(0))
 
@@ -108,10 +131,9 @@ def _program(model: LinearizedModel, goal: Goal, slopes: Array) -> tuple[Program
     residuals, zero, loss = model.residuals, jnp.zeros_like(model.anchor), model.loss
     nothing = Program(None, jnp.diag(zero)[:0], zero[:0], zero)
     if model.piecewise:
-        matrix = model.matrix() if goal.kept is None else zero[None]
-        rows = Rows.of(loss.box, matrix, jnp.ravel(residuals), goal.sizes.unit)
         if goal.kept is None:
-            return nothing._replace(rows=rows), None
+            return _plus_loss(nothing, loss.box, model.matrix(), residuals, goal.sizes.unit), None
+        rows = Rows.of(loss.box, zero[None], jnp.ravel(residuals), goal.sizes.unit)
         return _reduced(model, goal, rows, nothing)
     if model.outer.box is not None:  # least squares
         both = jacobians.squares(model.jacobian, _beside, residuals)

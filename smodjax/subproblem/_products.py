@@ -170,14 +170,19 @@ class _Lagrangian:
         box = (
             self.model.loss.box
         )  # which has a form that does not cancel, however large an outlier is
-        return jnp.clip((residuals + step * duals) / (step + box.curvature), *box.bounds(residuals))
+        return jnp.clip(
+            (residuals + step * duals) / (step + box.curvatures(residuals)), *box.bounds(residuals)
+        )
+
+    def dual_change(self, slopes: Array) -> Array:
+        return jnp.where(self.model.outer.kinked, slopes - self.duals.loss, 0)
 
     def drift(self, move: Array, change: Array) -> Array:
         """The squared distance from the duals to the slopes, in units of the objective."""
         drift = jnp.sum(self.steps * (self.envelope(move)[0] - self.duals.regularizer) ** 2)
         if not self.has_kinks:
             return drift
-        return drift + self.loss_step * jnp.sum((self.slopes(change) - self.duals.loss) ** 2)
+        return drift + self.loss_step * jnp.sum(self.dual_change(self.slopes(change)) ** 2)
 
     def imbalance(self, now: _State, apart: Array) -> Array:
         """What the gradient could still gain, by strong convexity. Its rounding is left out."""
@@ -281,7 +286,7 @@ def _newton_step(augmented: _Lagrangian, now: _State) -> _State:
         of_loss = jnp.vdot(augmented.slopes(now.change + length * along), along)
         return of_loss + jnp.vdot(augmented.other_slopes(now.move + length * direction), direction)
 
-    length = line_search(lambda length: -slope(length), found.gain)
+    length = line_search(lambda length: -slope(length), found.gain, exact=False)
     move, change = now.move + length * direction, now.change + length * along
     factor = jnp.where(length == 1, 0.25, jnp.where(length < 0.25, 4, 1))
     return _State(
@@ -314,7 +319,7 @@ def _assessed(augmented: _Lagrangian, now: _State, last_drift: Array) -> tuple[T
     # The multipliers are subgradients at x, and the slopes are at `nearest`.
     nearest, off = model.residuals + now.change, change - now.change
     if augmented.has_kinks:
-        off += augmented.loss_step * (slopes - augmented.duals.loss)
+        off += augmented.loss_step * augmented.dual_change(slopes)
         nearest = loss.envelope(augmented.duals.loss, augmented.loss_step).nearest(nearest)
     off -= jnp.clip(off, -goal.noise, goal.noise)  # no residual is known better
     fenchel = jnp.maximum(loss.increase(nearest, off) - jnp.vdot(slopes, off), 0)

@@ -22,7 +22,7 @@ import jax.scipy.linalg
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from smodjax._compile import precision
+from smodjax._compile import linalg, precision
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree, matmul
 from smodjax.losses import BoxLoss
@@ -42,26 +42,39 @@ def rounding_floor(outer: BoxLoss, residuals: Array, duals: Array, terms: Array)
     return jnp.sum(jnp.maximum(*gaps) - outer.fenchel_gap(residuals, duals))
 
 
-def line_search(slope: Callable[[Array], Array], initial: Array) -> Array:
-    """A length in (0, 1] that gains on a concave function with this slope, by bisection.
+class _Bracket(NamedTuple):
+    low: Array
+    at_low: Array
+    high: Array
+    at_high: Array
+    length: Array
+    done: Array
+    trials: Array
 
-    It uses slopes alone, since near the solution differences of values are rounding.
+
+def line_search(slope: Callable[[Array], Array], initial: Array, exact: bool = True) -> Array:
+    """A length in (0, 1] near the top of a concave function, whose slope at 0 is `initial`.
+
+    It uses slopes alone, since near the solution differences of values are rounding. Past the top
+    may be a long way down. So an `exact` search bisects until it is just short of it, which is
+    cheap beside a factorization. Otherwise secant steps end on either side, in two or three trials.
     """
-
-    def bisect(bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, high, count = bracket
-        middle = (low + high) / 2
-        value = slope(middle)
-        # Just short of the top is close enough. Past it may be a long way down.
-        close = (value >= 0) & (value <= 0.01 * initial)
-        low, high = jnp.where(value >= 0, middle, low), jnp.where(value >= 0, high, middle)
-        return low, jnp.where(close, low, high), count + 1
-
     one = jnp.ones_like(initial)
-    end = slope(one)
-    full = (end >= 0) | ((end >= -0.1 * initial) & (slope(one / 2) >= 0.25 * initial))
-    start = (jnp.where(full, one, 0), one, jnp.int32(0))
-    return lax.while_loop(lambda b: (b[0] < b[1]) & (b[2] < 60), bisect, start)[1]
+    end, least, most = slope(one), 0 if exact else -0.1, 0.01 if exact else 0.1
+    full = end >= -0.1 * initial
+    if exact:
+        full &= (end >= 0) | (slope(one / 2) >= 0.25 * initial)
+
+    def narrow(now: _Bracket) -> _Bracket:
+        secant = jnp.fmin(jnp.fmax(now.at_low / (now.at_low - now.at_high), 0.1), 0.9)
+        length = now.low + (0.5 if exact else secant) * (now.high - now.low)
+        found = slope(length)
+        ends = trees.select(found >= 0, (length, found, *now[2:4]), (*now[:2], length, found))
+        close = (found >= least * initial) & (found <= most * initial)
+        return _Bracket._make([*ends, length, close, now.trials + 1])
+
+    start = _Bracket(0 * one, initial, one, end, one, full, jnp.int32(0))
+    return lax.while_loop(lambda now: ~now.done & (now.trials < 60), narrow, start).length
 
 
 def unscaled(
@@ -72,11 +85,15 @@ def unscaled(
     return jnp.where(point >= scaled_bounds[1], bounds[1], inside)
 
 
+def factorable_ridge(matrix: Array) -> Array:
+    """The least diagonal that keeps a nearly singular matrix factorable."""
+    return 4 * len(matrix) ** 0.5 * precision.limits(matrix.dtype).eps * linalg.diagonal(matrix)
+
+
 def cholesky(matrix: Array, linear: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Solves matrix u = linear. The small ridge keeps a nearly singular matrix factorable."""
+    """Solves matrix u = linear."""
     del lower, upper
-    ridge = 4 * len(linear) ** 0.5 * precision.limits(linear.dtype).eps * jnp.diagonal(matrix)
-    factor = jax.scipy.linalg.cho_factor(matrix + jnp.diag(ridge), lower=True)
+    factor = jax.scipy.linalg.cho_factor(matrix + jnp.diag(factorable_ridge(matrix)), lower=True)
     return jax.scipy.linalg.cho_solve(factor, linear), jnp.int32(1)
 
 

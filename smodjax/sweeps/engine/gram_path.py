@@ -192,7 +192,7 @@ class GramPath:
             return jax.tree.map(_features, vector.leaves, shared.rows, positions)
 
         kernels, features = jax.tree.map(_gram, shared.rows, positions), in_batch(x)
-        link = dataclasses.replace(self.link, objective=recipe.objective)
+        link = dataclasses.replace(self.link, objective=recipe.objective.terms[0].composite)
         minibatch = SpanMinibatch(link, features, kernels, pick(shared.data, indices))
         zero = trees.zeros_like(features)
 
