@@ -114,7 +114,7 @@ def test_shuffles_drawn_once_are_those_that_each_run_would_draw(monkeypatch, gen
     options = {"methods": ["sgd"], "batch_sizes": [m], "epochs": 3, "target": -np.inf}
     drawn = sweep(problem, record=record, **options)
     monkeypatch.setattr(program, "_LEAST_RUNS", 1)
-    monkeypatch.setattr(program, "sample_indices", None)
+    monkeypatch.setattr(program.Program, "_draw_indices", None)
     assert_same(sweep(problem, record=record, **options), drawn, rtol=1e-10)
 
 
