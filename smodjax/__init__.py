@@ -3,6 +3,7 @@
 import sys
 
 from smodjax import files, losses, problems, regularizers, schedules, solvers
+from smodjax._support.gate import shared
 from smodjax._support.version import __version__
 from smodjax.inners import LinkedInner, MatrixFreeInner
 from smodjax.methods import (
@@ -67,6 +68,7 @@ __all__ = [
     "prox_point",
     "regularizers",
     "schedules",
+    "shared",
     "solve",
     "solvers",
     "sparse_rows",

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from smodjax import sparse
 from smodjax._compile import modes, placement
-from smodjax._support import checks, trees
+from smodjax._support import checks, gate, trees
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner, MatrixFreeInner, Structure
 from smodjax.losses import (
@@ -72,6 +72,19 @@ class _Terms:
 
     def __add__(self, other: object) -> "Sum":
         raise TypeError("Terms need names, which key the batch: smodjax.Sum(a=first, b=second).")
+
+    def read(self, data: Tree, params: Tree = None, whole: bool = False) -> Tree:
+        """A batch, or a `whole` data set, as checked arrays. Users' data enters only through here.
+
+        `params` show whether inner takes a table's row as a vector or by column name.
+        """
+        _check_keys([term.path for term in self.terms], data)
+        for term in self.terms:
+            if term.of(data) is not None or isinstance(self, Composite):
+                name = ("data" if whole else "batch") + "".join(f"[{k!r}]" for k in term.path)
+                samples = _admitted(name, *_with_samples(term, term.of(data)), params, whole)
+                data = _replaced(data, term.path, samples)
+        return data
 
     def split(self, batch: Tree) -> list[tuple["Composite", Tree]]:
         """Each term with its samples. One that takes no data gets a single sample to ignore."""
@@ -141,13 +154,13 @@ class Composite(_Terms):
     def __call__(self, params: Tree, batch: Tree = None) -> Array:
         """The mean loss over a batch, which is any pytree with a leading sample axis."""
         _check_given(batch)
-        batch = sparse.converted(batch)
+        batch = self.read(batch, params)
         residuals = self.residuals(params, batch)
         return placement.automatic(mean_loss, None, self.loss(batch), residuals)
 
     def loss(self, batch: Tree, params: Tree = None) -> Loss:
         """The outer loss of this batch's residuals, with its weights and what else it reads."""
-        batch = sparse.converted(batch)
+        batch = self.read(batch, params)
         if self.weight is None:
             return self.outer.on(batch)
         return weighted(self.outer, batch, self.weights(batch))
@@ -160,8 +173,7 @@ class Composite(_Terms):
 
     def residuals(self, params: Tree, batch: Tree) -> Array:
         """inner at every sample, with shape (samples, residuals per sample)."""
-        batch = sparse.converted(batch)
-        checks.sample_count(batch)
+        batch = self.read(batch, params)
 
         def of_batch(params: Tree, batch: Tree) -> Array:
             return self.guarded(jax.vmap(self.sample_residuals, (None, 0)), params, batch)
@@ -335,7 +347,8 @@ class Sum(_Terms):
 
     def loss(self, batch: Tree, params: Tree) -> Stacked:
         """The loss of `residuals`, with the means and the factors in it."""
-        pairs = self.split(sparse.converted(batch))
+        batch = self.read(batch, params)
+        pairs = self.split(batch)
         shapes = [jax.eval_shape(term.residuals, params, samples).shape for term, samples in pairs]
         return self.stacked_loss(batch, shapes)
 
@@ -375,6 +388,21 @@ def _check_keys(paths: list[tuple[str, ...]], batch: Tree, where: str = "The bat
         if key not in names:
             raise ValueError(f"{where} has the unknown key {key!r}. The terms are {names}.")
         _check_keys([path[1:] for path in paths if path[0] == key], samples, f"{where}[{key!r}]")
+
+
+def _admitted(name: str, term: Composite, samples: Tree, params: Tree, whole: bool) -> Tree:
+    def evaluate(reading: Tree) -> None:
+        if params is None:
+            term.loss(reading)
+        else:
+            term.sample_residuals(params, trees.take(reading, 0))
+
+    weights = None if term.weight is None else term.weights
+    return gate.admit(name, samples, whole, sparse.converted, lambda x: jax.eval_shape(evaluate, x), weights)
+
+
+def _replaced(batch: Tree, path: tuple[str, ...], samples: Tree) -> Tree:
+    return {**batch, path[0]: _replaced(batch[path[0]], path[1:], samples)} if path else samples
 
 
 def _with_samples(term: Term, samples: Tree) -> tuple[Composite, Tree]:

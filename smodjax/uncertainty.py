@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from smodjax import sparse
 from smodjax._compile import linalg, placement, precision, programs, staging
 from smodjax._support import memory, trees
 from smodjax._support.trees import Tree, matmul
@@ -58,7 +57,8 @@ def covariance(objective: Composite, data: Tree, params: Tree) -> Array:
             "errors. Use the bootstrap: fit again on rows drawn with replacement, and take the "
             "covariance of those fits."
         )
-    data, params = trees.plain((sparse.converted(data), params))
+    params = trees.plain(params)
+    data = objective.read(data, params, whole=True)
     size = trees.size(params)
     itemsize = np.dtype(trees.working_dtype(params)).itemsize
     memory.require(f"The covariance of {size:,} parameters", _MATRICES * itemsize * size**2)

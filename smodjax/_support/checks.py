@@ -70,7 +70,8 @@ def sample_count(batch: Tree) -> int:
     if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1 or not shapes[0][0]:
         raise ValueError(
             "Every array of a batch or data set needs the same, nonempty leading sample axis, "
-            f"got shapes {shapes}."
+            f"got shapes {shapes}. Wrap what all samples share, such as a key or a time, in "
+            "smodjax.shared(value)."
         )
     return shapes[0][0]
 

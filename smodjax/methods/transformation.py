@@ -10,7 +10,6 @@ import numpy as np
 import optax
 from jax import Array
 
-from smodjax import sparse
 from smodjax._compile import placement, programs
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
@@ -58,7 +57,7 @@ def transformation(
                 "cannot pass it on: call state.tx.update yourself."
             )
         samples = (
-            sparse.converted(samples)
+            recipe.objective.read(samples, params)
             if data is None
             else _checked_indices(recipe.objective, samples, data)
         )

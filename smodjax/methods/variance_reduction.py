@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from smodjax import sparse
 from smodjax._compile import modes
-from smodjax._support import checks, trees
+from smodjax._support import gate, trees
 from smodjax._support.trees import Tree
 from smodjax.losses import Stacked
 from smodjax.methods import optimizers
@@ -80,27 +79,57 @@ def variance_reduced(
     if regularizer is not None:
         options["regularizer"] = regularizer
     recipe = optimizers.recipe_of(method, objective, learning_rate, **options)
-    data = trees.plain(sparse.converted(data))
-    for _, samples in recipe.objective.split(data):
-        checks.sample_count(samples)
+    arrays = recipe.objective.read(data, whole=True)
+    if not gate.has_tables(data):
+        return _optimizer(recipe, arrays)
+    made: list[Optimizer] = []
+
+    def given(params: Tree) -> Optimizer:
+        """Whether inner reads a table by column name shows only once there are parameters."""
+        if not made:
+            with jax.core.eval_context():
+                made.append(_optimizer(recipe, recipe.objective.read(data, params, whole=True)))
+        return made[0]
+
+    def update(updates: Tree, state: Tree, params: Tree = None, **extra: Tree) -> Tree:
+        return given(state.snapshot).update(updates, state, params, **extra)
+
+    return Optimizer(lambda params: given(params).init(params), update)
+
+
+def _optimizer(recipe: Recipe, data: Tree) -> Optimizer:
+    recipe.objective.split(data)  # which names a missing key
     data = jax.tree.map(jnp.asarray, data)
 
     def init(params: Tree) -> VarianceReducedState:
         dtype, params = state_dtype(params), trees.cast_like(params, params)
-        terms = _sampled(recipe.objective, data)
-
-        def zeros(term: Term) -> Array:
-            if not jax.tree.leaves(params):
-                return jnp.zeros(0, dtype)
-            return jnp.zeros(
-                jax.eval_shape(term.composite.residuals, params, term.of(data)).shape, dtype
-            )
-
-        duals = _packed(terms, list(map(zeros, terms)))
+        duals = _no_duals(recipe.objective, data, params)
         mean, age = trees.zeros_like(trees.cast(params, dtype)), jnp.zeros((), jnp.int32)
         return VarianceReducedState(recipe.init(params), duals, mean, params, age)
 
     return transformation(recipe, init, _step, data)
+
+
+def _no_duals(objective: Objective, data: Tree, params: Tree) -> Tree:
+    def zeros(term: Term) -> Array:
+        if not jax.tree.leaves(params):
+            return jnp.zeros(0, state_dtype(params))
+        residuals = jax.eval_shape(term.composite.residuals, params, term.of(data))
+        return jnp.zeros(residuals.shape, state_dtype(params))
+
+    terms = _sampled(objective, data)
+    return _packed(terms, list(map(zeros, terms)))
+
+
+def _check_state(objective: Objective, data: Tree, state: VarianceReducedState) -> None:
+    """Duals of other data of the same shape do no lasting harm: an epoch replaces them."""
+    wanted = jax.eval_shape(functools.partial(_no_duals, objective), data, state.snapshot)
+    found, wanted = (jax.tree.map(jnp.shape, duals) for duals in (state.duals, wanted))
+    if found != wanted:
+        raise ValueError(
+            f"The state is that of other data: it has {found} samples and residuals per sample, "
+            f"and this data has {wanted}. Make a new state with init."
+        )
 
 
 def _sampled(objective: Objective, data: Tree) -> list[Term]:
@@ -126,6 +155,7 @@ def _step(
     added: Tree,
 ) -> tuple[Tree, VarianceReducedState]:
     (data, indices), objective = drawn, recipe.objective
+    _check_state(objective, data, state)
     terms, batch = _sampled(objective, data), take(data, indices)
     state = _renewed(terms, data, state, params, indices)
 
@@ -171,11 +201,13 @@ def _renewed(
     def add_term(mean: Tree, term: Term) -> Tree:
         table = _table(term, state.duals)
         n, size = len(table), min(len(table), max(len(term.of(indices)), _CHUNK))
+        sound = jnp.argmax(jnp.any(table, axis=1))
 
         def add_chunk(k: Array, mean: Tree) -> Tree:
             rows = k * size + jnp.arange(size, dtype=k.dtype)
             duals = table.at[rows].get(mode="fill", fill_value=0) / n
-            chunk = trees.take(term.of(data), rows % n)
+            # A row that gives NaN never gets duals, and zero times its gradient is NaN as well.
+            chunk = trees.take(term.of(data), jnp.where(jnp.any(duals, axis=1), rows, sound))
             return trees.add(mean, 1, _pull_back(term.composite, snapshot, chunk, duals))
 
         return lax.fori_loop(0, -(-n // size), add_chunk, mean)

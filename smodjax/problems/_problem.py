@@ -29,8 +29,7 @@ class Problem:
 
     Attributes:
       objective: the loss.
-      data: all samples, as a pytree with a leading sample axis. SciPy's sparse matrices in it
-        become `sparse_rows`.
+      data: all samples, in any form that `solve` takes. They are held as a pytree of arrays.
       params: any parameters of the right shapes. Random starts are shaped like them.
       truth: the parameters that made the data, if known.
       distance: `distance(params, truth)`, relative and up to the problem's symmetry.
@@ -48,9 +47,9 @@ class Problem:
 
     def __post_init__(self) -> None:
         check_problem(self.objective, self.regularizer)
-        object.__setattr__(self, "data", sparse.converted(self.data))
-        checks.sample_count(self.data)
-        checks.finite("data", self.data)
+        with jax.enable_x64(True):  # a sweep has its own precision, and checks the range in that
+            data = self.objective.read(self.data, self.params, whole=True)
+        object.__setattr__(self, "data", data)
         if self.truth is not None:
             checks.finite("truth", self.truth)
             found, wanted = (jax.tree.map(np.shape, tree) for tree in (self.truth, self.params))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -12,11 +12,10 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 
-from smodjax import sparse
 from smodjax._compile import jaxprs, linear_form
 from smodjax._compile.modes import NO_DERIVATIVE
 from smodjax._compile.staging import trace
-from smodjax._support import checks, trees
+from smodjax._support import checks, gate, trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import Form
 from smodjax.losses import Weighted
@@ -92,63 +91,48 @@ def _sample(data: Tree) -> Tree:
 def _first_reading(
     objective: Objective, data: Tree, x0: Tree
 ) -> tuple[tuple[Part, ...], Parameters, bool]:
-    """Takes the first reading of x0, and of each term's data, on which inner can be evaluated."""
+    """Takes the first reading of x0 on which inner can be evaluated."""
 
     def read(start: Parameters) -> tuple[tuple[Part, ...], Parameters, bool]:
-        found = []
-        for term, (composite, samples) in zip(objective.terms, objective.split(data), strict=True):
-            make = functools.partial(_part, composite, term.factor, start)
-            found.append(_first(make, _inputs.readings(sparse.converted(samples))))
-        return tuple(part for part, _ in found), start, any(coarse for _, coarse in found)
+        arrays = objective.read(data, start.restore(start.values), whole=True)
+        pairs = zip(objective.terms, objective.split(arrays), strict=True)
+        parts = tuple(_part(own, term.factor, start, samples) for term, (own, samples) in pairs)
+        return parts, start, _inputs.is_coarse(arrays, trees.working_dtype(start.values))
 
-    return _first(read, _inputs.parameter_readings(x0))
-
-
-def _first(function: Callable[[Tree], T], readings: Iterable[Tree]) -> T:
-    errors: list[Exception] = []
-    for reading in list(readings):
-        try:
-            return function(reading)
-        except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
-            errors.append(error)
-    for other in errors[1:]:
-        errors[0].add_note(f"With a table read by column name, or a list as an array: {other!r}")
-    raise errors[0]
+    return gate.first(read, _inputs.parameter_readings(x0))
 
 
-def _part(
-    term: Composite, factor: Array | None, start: Parameters, data: Tree
-) -> tuple[Part, bool]:
-    """The part, with stand-ins for NaN in samples of no weight, and whether its data is coarse."""
+def _part(term: Composite, factor: Array | None, start: Parameters, data: Tree) -> Part:
+    """The part, with stand-ins for NaN in samples of no weight."""
     params, dtype = start.values, trees.working_dtype(start.values)
 
     def inner(params: Tree, sample: Tree) -> Array:
         return term.sample_residuals(start.restore(params), sample).astype(dtype)
 
     samples = checks.sample_count(data)
-    data, coarse = _inputs.checked_data(data, dtype, term.weight is not None)
+    with np.errstate(over="ignore"):  # in a sample of no weight
+        data = jax.tree.map(_on_device, data)
     traced = trace(inner, _shapes(params), _sample(data))
     width = jaxprs.aval(traced.program.jaxpr.outvars[0]).size
     outer, weights, norms = term.loss(data), None, None
     if isinstance(outer, Weighted):
         weights, outer = outer.weights.astype(dtype), outer.loss
-        data = _inputs.checked_data(term.usable(start.restore(params), data), dtype)[0]
+        data = term.usable(start.restore(params), data)
     if factor is not None:
         weights = factor.astype(dtype) * (jnp.ones(samples, dtype) if weights is None else weights)
     if term.matrix_free and (own := term.matrix_free.squared_norms):
         norms = trace(lambda x, s: own(start.restore(x), s), params, _sample(data))
-    part = Part(
+    return Part(
         outer=outer.staged(np.zeros((1, width), dtype)),  # type: ignore[arg-type]
         weights=weights,
         inner=traced,
         squared_norms=norms,
-        data=jax.tree.map(_on_device, data),
+        data=data,
         samples=samples,
         width=width,
         reads_samples=outer is not term.outer,
         matrix_free=term.matrix_free is not None,
     )
-    return part, coarse
 
 
 def _with_arrays(regularizer: Regularizer | None, params: Tree) -> Regularizer | None:

@@ -189,13 +189,13 @@ def checked(name: str, matrix: "sparray | SparseRows") -> SparseRows:
     return SparseRows(np.arange(csr.shape[0], dtype=np.int32), Matrix.of(csr))
 
 
-def converted(data: Tree) -> Tree:
+def converted(data: Tree, name: str = "data") -> Tree:
     """`data`, with each of SciPy's sparse matrices in it as `sparse_rows`."""
     if not any(map(_is_scipy, jax.tree.leaves(data))):
         return data
 
     def convert(path: jax.tree_util.KeyPath, leaf: Tree) -> Tree:
-        return checked(f"data{jax.tree_util.keystr(path)}", leaf) if _is_scipy(leaf) else leaf
+        return checked(name + jax.tree_util.keystr(path), leaf) if _is_scipy(leaf) else leaf
 
     return jax.tree.map_with_path(convert, data)
 

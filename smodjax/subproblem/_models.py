@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smodjax import jacobians, losses, sparse
+from smodjax import jacobians, losses
 from smodjax._compile import modes, placement
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
@@ -119,7 +119,7 @@ def is_tall(rows: int, columns: int) -> bool:
 
 def linearize(objective: Objective, anchor: Tree, batch: Tree) -> LinearizedModel:
     """Builds the prox-linear model of `objective` on `batch` at `anchor`."""
-    batch = sparse.converted(batch)
+    batch = objective.read(batch, anchor)
     found = placement.automatic(_linearized, (anchor, None, None), objective, anchor, batch)
     anchor, tables, jacobian = found
     return LinearizedModel(
@@ -144,7 +144,7 @@ def _linearized(
 
 
 def _linearized_term(objective: Composite, anchor: Tree, batch: Tree) -> tuple[Array, Jacobian]:
-    checks.sample_count(batch)
+    batch = objective.read(batch, anchor)
 
     def of_usable(anchor: Tree, batch: Tree) -> tuple[Array, Jacobian]:
         if lazy := objective.matrix_free:

@@ -146,6 +146,7 @@ def sweep(
         before = devices.on_leader(lambda: storage.saved_settings(resumed) if resumed else {})
         dtype = _dtype(dtype, before.get("dtype"), progress)
         stack.enter_context(jax.enable_x64(dtype == np.float64))
+        problem.objective.read(problem.data)  # which refuses what this precision cannot hold
         if check_every is None and (
             target == -np.inf or (target is None and problem.truth is None)
         ):

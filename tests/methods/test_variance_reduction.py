@@ -187,3 +187,20 @@ def test_logistic_regression_on_a9a_is_within_1e_10_after_20_epochs(shared):
     orders = np.random.default_rng(0).permuted(np.tile(np.arange(n), (3, 20, 1)), axis=2)
     fits = ends(optimizer, problem.params, orders[..., : n - n % 32].reshape(3, -1, 32))
     assert max(map(value, fits)) - value(peer.fit(found.a, found.b).coef_[0]) < 1e-10
+
+
+def test_the_state_of_other_data_is_refused():
+    objective, x = smod.Composite(smod.losses.squared(), lambda x, b: x - b), jnp.array(0.0)
+    new = smod.variance_reduced(smod.prox_linear, objective, np.ones(30), 0.1)
+    for shape in ((40,), (20,), (30, 2)):
+        old = smod.variance_reduced(smod.prox_linear, objective, np.ones(shape), 0.1)
+        with pytest.raises(ValueError, match=rf"other data.*{shape[0]}"):
+            new.update(None, old.init(x), x, indices=np.arange(4))
+
+
+def test_a_row_whose_gradient_is_nan_does_not_stop_the_snapshot():
+    objective = smod.Composite(smod.losses.squared(), lambda x, t: x * jnp.log(t) - 1)
+    optimizer = smod.variance_reduced(smod.prox_linear, objective, np.array([-1.0, 2, 3]), 0.1)
+    x, rows = jnp.array(5.0), np.array([1, 2, 1])
+    state = optimizer.update(None, optimizer.init(x), x, indices=rows)[1]
+    assert optimizer.update(None, state, x - 1, indices=rows)[1].snapshot == 4

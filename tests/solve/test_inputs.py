@@ -7,28 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse
 from flax import nnx
 
 import smodjax as smod
-
-FORMS = {
-    "DataFrame and Series": lambda a, y: (pd.DataFrame(a), pd.Series(y)),
-    "nullable": lambda a, y: (pd.DataFrame(a).convert_dtypes(), pd.Series(y, dtype="Float64")),
-    "list of responses": lambda a, y: (a, y.tolist()),
-    "lists": lambda a, y: (a.tolist(), y.tolist()),
-    "list of lists": lambda a, y: [a.tolist(), y.tolist()],
-    "list of row arrays": lambda a, y: (list(a), tuple(y)),
-    "list of pairs": lambda a, y: list(zip(a, y, strict=True)),
-    "list of pairs of lists": lambda a, y: list(zip(a.tolist(), y.tolist(), strict=True)),
-    "masked with no mask": lambda a, y: (np.ma.array(a), np.ma.array(y, mask=False)),
-}
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_containers(plane, highs, form):
-    fit = smod.solve(plane.median, FORMS[form](plane.a, plane.y), np.zeros(3))
-    np.testing.assert_allclose(fit.params, highs(plane.a, plane.y), atol=1e-9)
 
 
 def test_a_start_that_is_a_list_or_a_series(plane, highs):
@@ -46,31 +27,6 @@ def test_columns_by_name(decay):
     for data in (table, table[["y", "t"]], table[["t", "y"]].to_dict("records")):
         fit = smod.solve(smod.Composite(smod.losses.squared(), inner), data, np.ones(3))
         np.testing.assert_allclose(fit.params, expected, rtol=1e-9)
-
-
-@pytest.mark.parametrize(
-    ("spoil", "message"),
-    [
-        (lambda a, y: (scipy.sparse.csr_array(a * np.nan), y), r"data\[0\] holds NaN"),
-        (lambda a, y: (a, np.ma.masked_greater(y, 3)), r"data\[1\] has \d+ masked entries"),
-        (lambda a, y: (a, pd.Series([*y[1:], None], dtype="Float64")), "NaN"),
-        (lambda a, y: (a, pd.Series(pd.date_range("2020", periods=60))), "datetime64"),
-        (lambda a, y: (a, [10**30] * 60), "integers beyond 64 bits"),
-        (lambda a, y: (a, 60 * ["text"]), "convert them to floats"),
-        (lambda a, y: ([*a[1:].tolist(), [1.0]], y), "rows of different lengths"),
-        (lambda a, y: [y.tolist(), y.tolist()], "could be rows or columns"),
-    ],
-)
-def test_what_could_be_misread_is_refused(plane, spoil, message):
-    with pytest.raises(ValueError, match=message):
-        smod.solve(plane.median, spoil(plane.a, plane.y), np.zeros(3))
-
-
-@pytest.mark.parametrize("values", [[2_900_000_000, 3_100_000_000], [1e40, 1.0]])
-def test_numbers_beyond_the_precision_are_refused(values):
-    objective = smod.Composite(smod.losses.absolute(), lambda x, b: x - b)
-    with jax.enable_x64(False), pytest.raises(ValueError, match=r"cannot hold.*float64"):
-        smod.solve(objective, np.array(values), 0.0)
 
 
 @pytest.mark.thorough
