@@ -398,7 +398,9 @@ def _admitted(name: str, term: Composite, samples: Tree, params: Tree, whole: bo
             term.sample_residuals(params, trees.take(reading, 0))
 
     weights = None if term.weight is None else term.weights
-    return gate.admit(name, samples, whole, sparse.converted, lambda x: jax.eval_shape(evaluate, x), weights)
+    return gate.admit(
+        name, samples, whole, sparse.converted, lambda x: jax.eval_shape(evaluate, x), weights
+    )
 
 
 def _replaced(batch: Tree, path: tuple[str, ...], samples: Tree) -> Tree:

@@ -152,7 +152,9 @@ def _not_arrays(name: str, value: object) -> TypeError:
 
 def _is_ready(batch: Tree) -> bool:
     """Whether it is arrays of one length. A list of them is then columns, however short."""
-    leaves = jax.tree.leaves(batch, lambda x: isinstance(x, Shared | _LAZY) or hasattr(x, "todense"))
+    leaves = jax.tree.leaves(
+        batch, lambda x: isinstance(x, Shared | _LAZY) or hasattr(x, "todense")
+    )
     leaves = [leaf for leaf in leaves if not _is_shared(leaf)]
     arrays = all(
         isinstance(x, Array) or (type(x) is np.ndarray and x.dtype.kind in "biufc") for x in leaves

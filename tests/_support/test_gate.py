@@ -109,7 +109,7 @@ def test_and_so_it_does_in_a_sum(kind, door):
 @pytest.mark.parametrize("fault", FAULTS)
 def test_every_fault_gets_the_same_refusal(fault, door):
     def swept(objective, data):  # only a sweep knows its precision
-        smod.sweep(smod.Problem(objective, data, X0), dtype=np.float32, progress=False)
+        smod.sweep(smod.Problem(objective, data, X0), batch_sizes=[4], dtype=np.float32)
 
     function = swept if door == "Problem" and "cannot hold" in fault else DOORS[door][0]
     for arguments in ((PAIR, FAULTS[fault]()), in_sum(PAIR, FAULTS[fault]())):
