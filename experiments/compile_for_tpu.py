@@ -38,6 +38,7 @@ import smodjax as smod
 from experiments.helpers import common, step_cases
 from smodjax._compile import programs
 from smodjax.problems import phase_retrieval
+from smodjax.sweeps.grid import Cell
 from smodjax.sweeps.plan import Plan
 
 flags.DEFINE_string("only", "", "A regular expression for the names to compile.", **common.IN)
@@ -81,7 +82,9 @@ def sweep_jobs(devices: list[Any]) -> Iterator[Job]:
             yield _on_one(f"sweep, check {number}", call.args[0], call.args[1:], devices)
         for method in plan.grid.methods:
             for m in plan.grid.batch_sizes:
-                lanes = plan.lanes(method, m, False)
+                lanes = plan.lanes(
+                    Cell(method, m, 0.0, 1.0, 0), len(plan.grid.alphas) * plan.grid.seeds
+                )
                 arguments = _placed(lanes.arguments(lanes.width), place)
                 yield Job(f"sweep, {method}, m = {m}", lanes.program.sharded(mesh), arguments)
 

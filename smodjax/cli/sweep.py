@@ -1,6 +1,7 @@
-"""Runs method x schedule x batch size x momentum x alpha0 x seed, to a target or to the budget."""
+"""Runs every method x schedule x batch size x momentum x option x alpha0 x seed."""
 
 import atexit
+import contextlib
 import gc
 import hashlib
 import json
@@ -29,6 +30,7 @@ flags.DEFINE_list("methods", "sgd,spl,spp", f"Any of {', '.join(METHOD_NAMES)}."
 flags.DEFINE_list("batch_sizes", "1,8,32", "The batch sizes m.", **_IN)
 flags.DEFINE_string("alphas", "0.1:100:10", "first:last:count, log-spaced, or a list.", **_IN)
 flags.DEFINE_list("momentums", "0", "Each Polyak's beta, in [0, 1), or nesterov.", **_IN)
+flags.DEFINE_multi_string("options", None, "One more axis, such as b1=0,0.9. Repeatable.", **_IN)
 flags.DEFINE_list("schedules", "constant", f"Any of {', '.join(SCHEDULES)}.", **_IN)
 flags.DEFINE_integer("seeds", 20, "How many seeds, counted from 0.", **_IN)
 flags.DEFINE_integer("epochs", 200, "The budget of each run.", **_IN)
@@ -90,6 +92,22 @@ def _momentum(text: str) -> float | str:
         raise ValueError(f"--momentums takes numbers and nesterov, got {text}.") from None
 
 
+def _options(texts: list[str]) -> dict[str, list[object]]:
+    def value(text: str) -> object:
+        for kind in (int, float):
+            with contextlib.suppress(ValueError):
+                return kind(text)
+        return {"true": True, "false": False, "none": None}.get(text.lower(), text)
+
+    found: dict[str, list[object]] = {}
+    for text in texts:
+        name, _, values = map(str.strip, text.partition("="))
+        if not values or "=" in values or name in found:
+            raise ValueError(f"--options takes name=value,value,..., once for a name, got {text}.")
+        found[name] = [value(item.strip()) for item in values.split(",")]
+    return found
+
+
 def parse_alphas(text: str) -> list[float]:
     if ":" not in text:
         return _numbers("alphas", text.split(","), float)
@@ -129,6 +147,7 @@ def _grid() -> dict[str, Any]:
     return {
         "batch_sizes": _numbers("batch_sizes", FLAGS.batch_sizes, int),
         "momentums": [_momentum(text) for text in FLAGS.momentums],
+        "options": _options(FLAGS.options or []),
         "alphas": parse_alphas(FLAGS.alphas),
         **{name: FLAGS[name].value for name in ("methods", "schedules", "seeds", "epochs")},
     }
@@ -149,6 +168,7 @@ def _folder() -> Path:
 
 def _is_out_of_reach(problem: smod.Problem, grid: dict[str, Any]) -> bool:
     runs = math.prod(len(grid[name]) for name in ("methods", "schedules", "momentums", "alphas"))
+    runs *= math.prod(map(len, grid["options"].values()))
     steps = sum(grid["epochs"] * problem.samples / max(m, 1) for m in grid["batch_sizes"])
     is_sparse = sparse.found_in(problem.data) or problem.name == "matrix_completion"
     work = runs * grid["seeds"] * steps * trees.size(problem.params)

@@ -11,7 +11,7 @@ from smodjax import sparse
 from smodjax._support import arrays, checks, memory
 from smodjax._support.trees import Tree
 from smodjax.methods import check_problem
-from smodjax.objective import Composite
+from smodjax.objective import Objective
 from smodjax.regularizers import Regularizer
 
 Matrix = np.ndarray | sparse.SparseRows
@@ -28,28 +28,35 @@ class Problem:
     """What a sweep runs on.
 
     Attributes:
-      objective: the loss.
+      objective: the loss, a `Composite` or a `Sum`.
       data: all samples, in any form that `solve` takes. They are held as a pytree of arrays.
       params: any parameters of the right shapes. Random starts are shaped like them.
       truth: the parameters that made the data, if known.
       distance: `distance(params, truth)`, relative and up to the problem's symmetry.
       regularizer: added to the objective, if given.
       name: a label for results and figures.
+      sampler: `sampler(key, m)`, a fresh batch like `data` for each step, in JAX. It gets the
+        batch size as the sweep was given it. Runs are still judged on `data`.
     """
 
-    objective: Composite
+    objective: Objective
     data: Tree = dataclasses.field(repr=False)
     params: Tree = dataclasses.field(repr=False)
     truth: Tree = dataclasses.field(default=None, repr=False)
     distance: Callable[[Tree, Tree], float] = relative_distance
     regularizer: Regularizer | None = None
     name: str = "custom"
+    sampler: Callable[[jax.Array, Tree], Tree] | None = None
 
     def __post_init__(self) -> None:
         check_problem(self.objective, self.regularizer)
         with jax.enable_x64(True):  # a sweep has its own precision, and checks the range in that
             data = self.objective.read(self.data, self.params, whole=True)
         object.__setattr__(self, "data", data)
+        if not self.samples:
+            raise ValueError("A problem needs data for at least one of its terms.")
+        if self.sampler is not None:
+            checks.function("sampler", self.sampler, "key, m")
         if self.truth is not None:
             checks.finite("truth", self.truth)
             found, wanted = (jax.tree.map(np.shape, tree) for tree in (self.truth, self.params))
@@ -58,7 +65,23 @@ class Problem:
 
     @property
     def samples(self) -> int:
-        return checks.sample_count(self.data)
+        """How many there are, in all terms together."""
+        return sum(jax.tree.leaves(self.counts))
+
+    @property
+    def counts(self) -> Tree:
+        return self.counts_of(self.data)
+
+    def counts_of(self, batch: Tree) -> Tree:
+        """The number of samples, or for a `Sum` that of each term, keyed as the batch is."""
+        self.objective.split(batch)  # which names a key that is wrong
+
+        def below(path: tuple[str, ...], part: Tree) -> Tree:
+            if any(term.path == path for term in self.objective.terms):
+                return checks.sample_count(part)
+            return {k: below((*path, k), x) for k, x in (part or {}).items() if x is not None}
+
+        return below((), batch)
 
     def random_params(self, seed: int) -> Tree:
         """Parameters drawn from N(0, I)."""

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -25,10 +25,10 @@ from smodjax.methods import (
     truncated,
     variance_reduced,
 )
-from smodjax.objective import Composite
+from smodjax.objective import Objective
 from smodjax.problems import Problem
 from smodjax.subproblem import Solver
-from smodjax.sweeps.grid import NESTEROV, Grid, MakeSchedule
+from smodjax.sweeps.grid import NESTEROV, MakeSchedule
 
 MakeOptimizer = Callable[..., optax.GradientTransformation]
 Method = str | MakeOptimizer
@@ -44,14 +44,16 @@ NAMES = (
     *METHODS,
     *("spl_adaptive", "sgd_vr", "spl_vr", "spp_vr"),
     *(f"{model}_{metric}" for metric in _PRECONDITIONERS for model in METHODS),
+    "adam",
 )
+_RIVALS = {"adam": optax.adam}
 
 
 class Setting(NamedTuple):
     """The numbers that differ between the runs of one compiled program."""
 
     learning_rate: Array
-    momentum: Array
+    options: dict[str, Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,12 +61,12 @@ class Variant:
     """What a program's runs make of their `Setting`.
 
     Attributes:
-      momentum: False for none, True for Polyak's, or "nesterov".
+      fixed: the options that are not in the setting, and are part of the program.
       schedule: from the learning rate and the budget to a schedule, or None for a constant rate.
       budget: the most steps of a run. It is 0 without a schedule, so that budgets share programs.
     """
 
-    momentum: bool | str = False
+    fixed: Mapping[str, object] = dataclasses.field(default_factory=dict)
     schedule: MakeSchedule | None = None
     budget: int = 0
 
@@ -73,74 +75,158 @@ class Variant:
         return rate if self.schedule is None else self.schedule(rate, self.budget)
 
     def optimizer(self, make: MakeOptimizer, setting: Setting) -> Optimizer:
-        momentum = setting.momentum if self.momentum is True else self.momentum
-        options = {"momentum": momentum} if self.momentum else {}
-        return optax.with_extra_args_support(make(self.learning_rate(setting), **options))
+        made = make(self.learning_rate(setting), **self.fixed, **setting.options)
+        return optax.with_extra_args_support(made)
 
 
 def update(
     optimizer: Optimizer,
-    objective: Composite,
+    objective: Objective,
     params: Tree,
     state: Tree,
     batch: Tree,
-    indices: Array,
+    indices: Tree,
 ) -> tuple[Tree, Tree]:
-    """A user's optimizer's update, with all that those of optax and of this package may ask for."""
-    value = objective(params, batch).astype(trees.working_dtype(params))
-    grad = modes.grad(lambda x: objective(x, batch))(params)
-    extras = {"batch": batch, "indices": indices, "grad": grad, "value": value}
-    return optimizer.update(grad, state, params, **extras)
+    """Any optimizer's update, with all that those of optax and of this package may ask for."""
+
+    # optax's line searches refuse an extra argument that this function does not name.
+    def value_fn(
+        x: Tree,
+        batch: Tree = batch,
+        indices: Tree = None,
+        grad_fn: Tree = None,
+        obj_fn: Tree = None,
+    ) -> Array:
+        return objective(x, batch).astype(trees.working_dtype(x))
+
+    def grad_fn(x: Tree, _: int = 0) -> Tree:
+        return modes.grad(lambda x: objective(x, batch))(x)
+
+    grad = grad_fn(params)
+    extras = {"batch": batch, "indices": indices, "grad": grad, "value": value_fn(params)}
+    extras |= {"value_fn": value_fn, "obj_fn": value_fn, "grad_fn": grad_fn}
+    named, takes_any = _parameters(optimizer.update)
+    asked = {name: x for name, x in extras.items() if takes_any or name in named}
+    return optimizer.update(grad, state, params, **asked)
+
+
+def needs_gradient(method: Method) -> bool:
+    return callable(method) or method in _RIVALS
 
 
 def has_subproblem(method: Method) -> bool:
-    return isinstance(method, str) and not method.startswith("sgd")
+    return not (needs_gradient(method) or str(method).startswith("sgd"))
 
 
 def optimizer(method: Method, problem: Problem, solver: Solver | None, data: Tree) -> MakeOptimizer:
     """The function from a learning rate to the optimizer. `data` is the problem's, maybe traced."""
     if callable(method):
         return method
+    checks.one_of("method", method, NAMES)
+    if method in _RIVALS:
+        if problem.regularizer is not None:
+            raise ValueError(f"The method {method} has no proximal step for the regularizer.")
+        return _RIVALS[method]
     model, _, suffix = method.partition("_")
     make, objective = METHODS[model], problem.objective
-    options: dict[str, Tree] = {"regularizer": problem.regularizer}
-    if has_subproblem(method):
-        options["solver"] = solver
+    given = {
+        "regularizer": problem.regularizer,
+        "solver": solver if has_subproblem(method) else None,
+        "preconditioner": _PRECONDITIONERS.get(suffix),
+    }
+    options: dict[str, Tree] = {name: x for name, x in given.items() if x is not None}
     if suffix == "vr":
+        if problem.sampler is not None:
+            raise ValueError(f"The method {method} revisits its samples, so it takes no sampler.")
         return functools.partial(variance_reduced, make, objective, data, **options)
     if suffix == "adaptive":
         return lambda cap, **more: adaptive(
-            make, objective, max_learning_rate=cap, **options, **more
+            make, objective, max_learning_rate=cap, **options | more
         )
-    return functools.partial(
-        make, objective, preconditioner=_PRECONDITIONERS.get(suffix), **options
-    )
+    return functools.partial(make, objective, **options)
 
 
-def check(name: str, method: Method, grid: Grid, params: Tree, data: Tree) -> None:
-    """Refuses now the method or momentum that would fail when its turn comes."""
-    if not callable(method):
-        checks.one_of("method", method, NAMES)
-        return
-    if any(grid.momentums) and not _takes_momentum(method):
-        raise ValueError(f"The method {name} takes no momentum=, so momentums must be 0.")
-    if NESTEROV in grid.momentums:
-        one = jnp.ones((), trees.working_dtype(params))
+def entered(
+    method: Method, problem: Problem, solver: Solver | None, examples: Mapping[str, object]
+) -> tuple[Method, list[str]]:
+    """The method in a form that takes a rate, and which of "alpha0" and the options it takes.
+
+    `examples` has a value for each option. With `**`, a function takes those that it does not
+    refuse. It does not take what `functools.partial` has fixed, except for the momentum.
+    """
+    if isinstance(method, optax.GradientTransformation):
+        return lambda _: method, []
+    make = optimizer(method, problem, solver, problem.data)
+    named, takes_any = _parameters(make)
+    first = next(iter(named.values()), None)
+    has_rate = first is not None and first.kind is not first.KEYWORD_ONLY
+    has_rate = has_rate and next(iter(named)) not in (*examples, "momentum")
+    fixed = getattr(make, "keywords", {}).keys() - {"momentum"}
+    own = {name: x for name, x in examples.items() if name in named.keys() - fixed}
+
+    def accepts(name: str) -> bool:
         try:
-            made = Variant(NESTEROV).optimizer(method, Setting(one, one))
-            first = jnp.zeros(1, jnp.int32)
-            extras = {
-                "batch": trees.take(data, first),
-                "indices": first,
-                "grad": params,
-                "value": one,
-            }
-            jax.eval_shape(lambda x: made.update(x, made.init(x), x, **extras), params)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"The method {name} does not take momentum={NESTEROV!r}, which is the paper's "
-                "accelerated algorithm. Sweep optax's nesterov=True as a method of its own."
-            ) from error
+            make(*[jnp.ones(())] * has_rate, **own, **{name: examples[name]})
+        except TypeError as error:
+            return f"argument {name!r}" not in str(error)  # any other is reported by `check`
+        return True
+
+    takes = [x for x in examples if x in own or (takes_any and x not in fixed and accepts(x))]
+    if "momentum" in named and named["momentum"].default is inspect.Parameter.empty:
+        method = make = functools.partial(make, momentum=0.0)
+    if has_rate:
+        return method, ["alpha0", *takes]
+    return lambda _, **options: make(**options), takes
+
+
+def _parameters(function: Callable[..., object]) -> tuple[dict[str, inspect.Parameter], bool]:
+    """Its parameters but for `**`, and whether it has that."""
+    every = inspect.signature(function).parameters
+    named = {name: p for name, p in every.items() if p.kind is not p.VAR_KEYWORD}
+    return named, len(named) < len(every)
+
+
+def check(
+    name: str,
+    step: Callable[[Variant, Setting], Tree],
+    options: Mapping[str, object],
+    numeric: frozenset[str],
+    one: Array,
+) -> frozenset[str]:
+    """The `numeric` options with which the method can be traced. Raises if it fails without them.
+
+    Whole numbers are traced as floats, so whatever counts or indexes with them fails, and gets
+    them as they are.
+    """
+
+    def trace(names: list[str]) -> None:
+        fixed = {key: x for key, x in options.items() if key not in names}
+        setting = Setting(one, dict.fromkeys(names, one))
+        jax.eval_shape(functools.partial(step, Variant(fixed)), setting)
+
+    def traces(names: list[str]) -> bool:
+        try:
+            trace(names)
+        except Exception:  # a function refuses a tracer in its own way
+            return False
+        return True
+
+    numbers = sorted(numeric)
+    if numbers and traces(numbers):
+        return frozenset(numbers)
+    try:
+        trace([])
+    except (TypeError, ValueError) as error:
+        if options.get("momentum") != NESTEROV:
+            raise
+        raise ValueError(
+            f"The method {name} does not take momentum={NESTEROV!r}, which is the paper's "
+            "accelerated algorithm. Sweep optax's nesterov=True as a method of its own."
+        ) from error
+    traced: list[str] = []
+    for key in numbers if len(numbers) > 1 else ():
+        traced += [key] * traces([*traced, key])
+    return frozenset(traced)
 
 
 def check_schedule(name: str, variant: Variant, dtype: DTypeLike) -> None:
@@ -153,8 +239,3 @@ def check_schedule(name: str, variant: Variant, dtype: DTypeLike) -> None:
                 f"optax schedule: {error}"
             ) from error
         checks.nonnegative(f"The first learning rate of {name}", rate)
-
-
-def _takes_momentum(method: MakeOptimizer) -> bool:
-    parameters = inspect.signature(method).parameters.values()
-    return any(p.name == "momentum" or p.kind is p.VAR_KEYWORD for p in parameters)

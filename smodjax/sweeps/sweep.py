@@ -7,7 +7,6 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -15,29 +14,31 @@ import tqdm
 from jax.typing import DTypeLike
 
 from smodjax._support import checks, trees
+from smodjax._support.sampling import SAMPLINGS
 from smodjax._support.trees import Tree
 from smodjax._support.version import __version__
 from smodjax.problems import Problem
 from smodjax.solvers import Solver
-from smodjax.sweeps import storage
+from smodjax.sweeps import axes, storage
 from smodjax.sweeps.engine import devices
 from smodjax.sweeps.grid import (
+    FRESH,
     Cell,
     Config,
     Grid,
-    Momentum,
     Schedules,
+    SweepSettings,
     method_label,
     resolve_schedule,
+    steps_per_epoch,
 )
-from smodjax.sweeps.methods import MakeOptimizer
-from smodjax.sweeps.outcomes import Trace, trace_table
+from smodjax.sweeps.methods import Method, entered
+from smodjax.sweeps.outcomes import Trace, outcome_of, run_of, trace_table
 from smodjax.sweeps.plan import Plan
 from smodjax.sweeps.recorder import Metric
 from smodjax.sweeps.results import Results, Run
 from smodjax.sweeps.storage import fingerprints
 
-_Item = TypeVar("_Item")
 _DTYPES = ("float64", "float32")
 _CHEAP_CHECK = 2**16  # samples times parameters
 _ALPHAS = tuple(np.geomspace(0.1, 100, 10).tolist())
@@ -46,14 +47,11 @@ _ALPHAS = tuple(np.geomspace(0.1, 100, 10).tolist())
 def sweep(
     problem: Problem,
     *,
-    methods: Sequence[str | MakeOptimizer] | Mapping[str, str | MakeOptimizer] = (
-        "sgd",
-        "spl",
-        "spp",
-    ),
-    batch_sizes: Iterable[int] = (1, 8, 32),
+    methods: Sequence[Method] | Mapping[str, Method] = ("sgd", "spl", "spp"),
+    batch_sizes: Iterable[Tree] = (1, 8, 32),
     alphas: Iterable[float] = _ALPHAS,
-    momentums: Iterable[Momentum] = (0.0,),
+    momentums: axes.Values = (0.0,),
+    options: Mapping[str, axes.Values] | None = None,
     schedules: Schedules = ("constant",),
     seeds: int = 20,
     epochs: int = 200,
@@ -71,20 +69,23 @@ def sweep(
     progress: bool = True,
     notes: Mapping[str, object] | None = None,
 ) -> Results:
-    """Runs every method x schedule x batch size x momentum x alpha0 x seed.
+    """Runs every method x schedule x batch size x momentum x option x alpha0 x seed.
 
     A run ends when it meets the target, diverges or has used its budget.
 
     Args:
       problem: the objective and its data.
-      methods: "sgd", "spl", "spp", "truncated", "spl_adaptive", "sgd_vr", "spl_vr" and "spp_vr",
-        the first four with "_adagrad" or "_rmsprop" appended for that preconditioner, or
-        functions from a learning rate to an optax optimizer. A mapping names them. A function
-        gets `momentum=` where that is not 0, and its optimizer gets the gradient as updates, with
-        `batch=`, `indices=`, `grad=` and `value=`. The rate of "spl_adaptive" is its cap.
-      batch_sizes: the values of m.
+      methods: names from `smodjax.sweeps.METHOD_NAMES`, or functions from a learning rate to an
+        optax optimizer. A mapping names them. The optimizer gets the gradient as updates, with
+        `batch=`, `indices=`, `grad=`, `value=`, `value_fn=`, `obj_fn=` and `grad_fn=`. An
+        optimizer itself, or a function with no rate, runs once for all step sizes.
+      batch_sizes: the values of m. For a `Sum` each may be a dict by the terms' names, and m is
+        then its total. A number is the size of every term's batch.
       alphas: the values of alpha0. The learning rate is alpha0 / sqrt(epochs n / m).
-      momentums: the values of Polyak's beta, and "nesterov" for the accelerated algorithm.
+      momentums: the values of the option `momentum`, which is not passed where it is 0: Polyak's
+        beta, "nesterov" for the accelerated algorithm, or a `smodjax.momentum.Momentum`.
+      options: more axes. Each is passed by name to the methods that take it, and the others run
+        once. Its values are a sequence, or a mapping that names them.
       schedules: "constant", "inverse_sqrt", "linear", "cosine" and "geometric", or functions from
         the learning rate and the budget in steps to an optax schedule. A mapping names them. In
         the results, "spl" under the cosine schedule is the method "spl/cosine".
@@ -99,13 +100,15 @@ def sweep(
         with no target is checked once in an epoch of the largest batch size.
       record: the least number of points to keep over a run's budget, for `Results.traces`. The
         start and the run's last step are among them.
-      metrics: by name, more functions of the parameters to measure at those points.
+      metrics: by name, more functions to measure at those points: of the parameters, or of the
+        parameters and the optimizer's state.
       solver: the solver of the built-in methods' subproblems.
       dtype: "float64" or "float32", whatever JAX's global setting. By default that of the sweep
         in `out`, or else float64 on a CPU and float32 on an accelerator.
       vectorize: whether a device's runs move together under `vmap` or take turns. By default
         they take turns on a CPU only.
-      out: a folder in which to save runs as they finish. The same call resumes from it.
+      out: a folder in which to save runs as they finish. The same call resumes from it, and one
+        with a larger grid runs only what is missing.
       overwrite: whether to discard a sweep that `out` already holds.
       progress: whether to show a progress bar.
       notes: anything else to record in config.json.
@@ -117,23 +120,34 @@ def sweep(
         raise TypeError(f"problem must be a smodjax.Problem, got {type(problem).__name__}.")
     if not isinstance(metrics, Mapping | None):
         raise TypeError(f"metrics must map names to functions of the parameters, got {metrics!r}.")
+    checks.one_of("sampling", sampling, SAMPLINGS)
+    values = axes.options(momentums, options or {}, metrics or ())
+    entrants = {
+        name: entered(method, problem, solver, axes.examples(values))
+        for name, method in axes.named("methods", methods)
+    }
+    axes.check_taken(values, {name: takes for name, (_, takes) in entrants.items()})
     named = [
-        (method_label(name, shape), method, resolve_schedule(schedule))
-        for name, method in _named("methods", methods)
-        for shape, schedule in _named("schedules", schedules)
+        (method_label(name, shape), *entrants[name], resolve_schedule(schedule))
+        for name in entrants
+        for shape, schedule in axes.named("schedules", schedules)
     ]
+    sizes = axes.batch_sizes(batch_sizes, problem)
     grid = Grid(
-        tuple(name for name, _, _ in named),
-        tuple(_listed(batch_sizes)),
-        tuple(map(_momentum, _listed(momentums))),
-        tuple(map(float, _listed(alphas))),
+        tuple(name for name, *_ in named),
+        tuple(sizes),
+        tuple(values["momentum"]),
+        tuple(map(float, axes.listed(alphas))),
         seeds=np.asarray(seeds).tolist(),
         epochs=np.asarray(epochs).tolist(),
         samples=problem.samples,
-        sampling=sampling,
+        sampling=sampling if problem.sampler is None else FRESH,
         check_every=1 if check_every is None else np.asarray(check_every).tolist(),
         record=np.asarray(record).tolist(),
         metrics=tuple(metrics or ()),
+        options={name: list(axis) for name, axis in values.items() if name != "momentum"},
+        takes={name: takes for name, _, takes, _ in named},
+        batches={str(m): each for m, each in sizes.items() if isinstance(each, dict)},
     )
     if vectorize is None:
         vectorize = jax.default_backend() != "cpu"
@@ -155,14 +169,15 @@ def sweep(
         plan = Plan(
             problem,
             grid,
-            {name: method for name, method, _ in named},
+            {name: method for name, method, *_ in named},
             start,
             target,
             solver,
             dtype,
             vectorize,
-            {name: schedule for name, _, schedule in named},
+            {name: schedule for name, *_, schedule in named},
             dict(metrics or {}),
+            values,
         )
         config: Config = {
             "format_version": storage.FORMAT_VERSION,
@@ -174,21 +189,17 @@ def sweep(
             {k: v for k, v in config["settings"].items() if k not in storage.COMPUTED}
         )
         if out is not None or jax.process_count() > 1:
-            config["fingerprints"] = fingerprints.functions_of(plan)
+            config["fingerprints"] = fingerprints.functions_of(plan, config["settings"])
             leaders = devices.on_leader(lambda: config["fingerprints"])
             devices.require_same(
                 fingerprints.differing(leaders, config["fingerprints"], plan.dtype)
             )
+        folder = None if out is None else storage.Folder(Path(out))
         done: dict[Cell, Run] = {}
         recorded: dict[Cell, Trace] = {}
-        folder = None if out is None else storage.Folder(Path(out))
         if folder:
             stack.callback(folder.close)
-            saved = devices.on_leader(lambda: folder.open(config, overwrite))
-            done = {run.cell: run for run in map(Run._make, saved)}
-        if folder and grid.record:
-            points = devices.on_leader(lambda: [folder.traces[cell].tolist() for cell in done])
-            recorded = dict(zip(done, map(np.array, points), strict=True))
+            done, recorded = _opened(folder, plan, config, before, overwrite)
         plan.warn_about_target()
 
         hidden = not (progress and devices.is_leader())
@@ -202,10 +213,32 @@ def sweep(
             if folder:
                 devices.on_leader(functools.partial(folder.add, runs, new_traces))
         ordered = {cell: recorded[cell] for cell in grid} if grid.record else {}
-        results = Results(config, [done[cell] for cell in grid], trace_table(ordered, grid.metrics))
+        table = trace_table(ordered, grid.metrics, grid.options)
+        results = Results(config, [done[cell] for cell in grid], table)
         if folder:
             devices.on_leader(lambda: folder.finish(results.runs))
     return results
+
+
+def _opened(
+    folder: storage.Folder, plan: Plan, config: Config, before: SweepSettings, overwrite: bool
+) -> tuple[dict[Cell, Run], dict[Cell, Trace]]:
+    """The runs of the grid that the folder has, with their traces, in every process."""
+    cells, prints = list(plan.grid), None
+    if before != config["settings"] and storage.continues(before, config["settings"]):
+        prints = fingerprints.functions_of(plan, before)
+
+    def found() -> list[Tree]:
+        runs = {run.cell: run for run in folder.open(config, overwrite, prints)}
+        return [
+            (i, outcome_of(runs[cell]), np.asarray(folder.traces.get(cell, ())).tolist())
+            for i, cell in enumerate(cells)
+            if cell in runs
+        ]
+
+    saved = devices.on_leader(found)
+    done = {cells[i]: run_of(cells[i], plan.grid.options, outcome) for i, outcome, _ in saved}
+    return done, {cells[i]: np.array(trace) for i, _, trace in saved}
 
 
 def _dtype(asked: DTypeLike | None, saved: str | None, verbose: bool) -> np.dtype:
@@ -228,7 +261,7 @@ def _dtype(asked: DTypeLike | None, saved: str | None, verbose: bool) -> np.dtyp
 def _steps_between_checks(problem: Problem, grid: Grid) -> int:
     """With no target, a check only finds out that a run has diverged."""
     cheap = problem.samples * trees.size(problem.params) <= _CHEAP_CHECK
-    return 1 if cheap else problem.samples // max(grid.batch_sizes)
+    return 1 if cheap else steps_per_epoch(problem.samples, max(grid.batch_sizes))
 
 
 @contextlib.contextmanager
@@ -240,29 +273,3 @@ def _advice_on_loss(out: str | os.PathLike[str] | None) -> Iterator[None]:
         if out is not None:
             advice = f"Finished runs are saved in {out}: to resume, start the same command again."
         raise devices.ProcessLost(f"{error} {advice}") from error.__cause__
-
-
-def _listed(values: Iterable[_Item]) -> list[_Item]:
-    """One value or several, as Python's own numbers and strings."""
-    items = values if np.iterable(values) and not isinstance(values, str) else [values]
-    return [np.asarray(item).tolist() for item in items]
-
-
-def _momentum(value: Momentum) -> Momentum:
-    try:
-        return float(value)
-    except ValueError:
-        return value
-
-
-def _named(what: str, items: Mapping[str, _Item] | Sequence[_Item]) -> list[tuple[str, _Item]]:
-    """Names and functions, given alone, in a sequence or in a mapping, each with its label."""
-    if isinstance(items, Mapping):
-        named = list(items.items())
-    else:
-        alone = isinstance(items, str) or callable(items)
-        listed = [cast(_Item, items)] if alone else list(items)
-        functions = [getattr(item, "func", item) for item in listed]
-        named = list(zip((getattr(f, "__name__", str(f)) for f in functions), listed, strict=True))
-    checks.distinct(what, [name for name, _ in named])
-    return named

@@ -148,7 +148,7 @@ def test_an_unfinished_folder_of_format_1_resumes_and_is_then_protected(tmp_path
     results = smod.sweep(own, methods=methods, **options)
     assert repr(results.runs[:-2]) == repr(kept) and results.complete
     assert results.runs[-1][5:8] == (75, "reached", pytest.approx(0.2978360268788075))
-    assert json.loads((tmp_path / "config.json").read_text())["format_version"] == 2
+    assert json.loads((tmp_path / "config.json").read_text())["format_version"] == 3
     with pytest.raises(ValueError, match="the method adam computes something else"):
         smod.sweep(own, methods=methods | {"adam": optax.nadam}, **options)
 
@@ -183,6 +183,6 @@ def test_a_cut_or_resaved_file_resumes_with_only_the_missing_runs(tmp_path, monk
     with pytest.warns(UserWarning, match="cut short"):
         results = smod.sweep(BUILT_IN, methods=["spl"], out=tmp_path, **GRID | {"seeds": 3})
     expected = smod.load_results(FIXTURES / "sweep_v1").runs
-    assert asked == [expected[-1][:5]]
+    assert asked == [expected[-1].cell]
     assert [run[:7] for run in results.runs] == [run[:7] for run in expected]
     assert dataclasses.replace(smod.load_results(tmp_path), config=results.config) == results

@@ -88,7 +88,7 @@ def test_the_path_and_the_exact_step_at_the_target(problem, method, m, gram, ker
     target = values[: 2 * len(values) // 3].min() * (1 + 1e-6)
     grid = Grid(("m",), (m,), (0.0,), (3.0,), 1, EPOCHS, N, "shuffle", 1)
     made = plan.Plan(problem, grid, {"m": method}, "random", target, None, np.dtype("f8"), False)
-    engine = made.lanes("m", m, False)
+    engine = made.lanes(Cell("m", m, 0.0, 3.0, 0), 1)
     assert isinstance(engine.program.path, gram_path.GramPath) == gram
     text = jax.jit(engine.program.sharded(devices.mesh())).lower(*engine.arguments(1)).as_text()
     kernels = text.count("xla_cpu_small_call")  # unless one holds all, sampling has its own

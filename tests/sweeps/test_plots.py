@@ -7,11 +7,12 @@ import pytest
 from matplotlib import colors
 
 from smodjax._support import figures
-from smodjax.sweeps import plots
-from smodjax.sweeps.outcomes import FIGURES, trace_table
+from smodjax.sweeps import plots, storage
+from smodjax.sweeps.outcomes import trace_table
 from smodjax.sweeps.results import Results, Run
 from tests.legibility import collisions
 
+FIGURES = storage.FIGURES[:4]
 SAMPLES, EPOCHS = 64, 50
 GRID = {
     "methods": ["sgd", "spl", "adam"],

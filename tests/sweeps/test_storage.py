@@ -91,7 +91,7 @@ def test_a_full_disk_leaves_what_was_saved(tmp_path, monkeypatch):
     [
         (
             "config.json",
-            lambda text: json.dumps(json.loads(text) | {"format_version": 3}),
+            lambda text: json.dumps(json.loads(text) | {"format_version": 4}),
             "upgrade",
         ),
         ("config.json", lambda text: text[:50], "not the configuration"),

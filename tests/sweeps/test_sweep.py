@@ -191,7 +191,7 @@ def test_lowers_for_accelerators(monkeypatch, method, general):
         planned = plan.Plan(
             PROBLEM, grid, {method: method}, "random", None, None, np.dtype("f4"), True
         )
-        made = planned.lanes(method, 4, True)
+        made = planned.lanes(next(iter(grid)), 4)
         exported = jax.export.export(
             jax.jit(made.program.sharded(devices.mesh())), platforms=["tpu", "cuda"]
         )

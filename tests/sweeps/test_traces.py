@@ -93,8 +93,9 @@ def test_without_target_or_truth_every_run_uses_its_budget():
     results = sweep(BLIND, record=1000)
     assert {run[5:7] for run in results.runs} == {(BUDGET, "exhausted")}
     assert len(results.traces) == 4 * (BUDGET + 1) and np.isnan(results.traces["distance"]).all()
-    median = np.median([run.objective for run in results.runs[2:]])
-    assert results.summary().splitlines()[1].split() == f"spl 4 0 0.5 {median:.4g} -".split()
+    low, high = sorted(run.objective for run in results.runs[2:])
+    expected = f"spl 4 0 0.5 {(low + high) / 2:.4g} - {low:.4g} to {high:.4g}"
+    assert results.summary().splitlines()[1].split() == expected.split()
 
 
 def test_traces_are_saved_resumed_and_loaded(tmp_path):

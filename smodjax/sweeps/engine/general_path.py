@@ -17,6 +17,7 @@ from smodjax.objective import full_value
 from smodjax.problems import Problem
 from smodjax.subproblem import Solver
 from smodjax.sweeps import methods
+from smodjax.sweeps.engine.batches import Batches
 from smodjax.sweeps.engine.path import Limits, Progress, checked, is_due, pick, stops
 from smodjax.sweeps.methods import Method, Setting, Variant
 
@@ -35,12 +36,15 @@ class GeneralPath:
 
     Attributes:
       most_checks: how many iterates may be checked together, for their memory.
+      read: the metrics of (params, the optimizer's state), if any applies to it.
     """
 
     problem: Problem
     method: Method
     solver: Solver | None
     variant: Variant
+    batches: Batches
+    read: Callable[[Tree, Tree], Array] | None
     check_every: int
     most_checks: int
     single_kernel: bool
@@ -62,12 +66,18 @@ class GeneralPath:
     def value(self, shared: Tree, state: Tree) -> Array:
         return full_value(self.problem.objective, self.problem.regularizer, state[0], shared)
 
+    def readings(self, shared: Tree, state: Tree, setting: Setting) -> Array | None:
+        if self.read is None:
+            return None
+        template = jax.eval_shape(self._optimizer(shared, setting).init, state[0])
+        return self.read(state[0], _unpack(state[1], template))
+
     def run(
         self,
         shared: Tree,
         progress: Progress,
         setting: Setting,
-        batches: Array,
+        draws: Tree,
         end: Array,
         limits: Limits,
     ) -> Progress:
@@ -75,10 +85,10 @@ class GeneralPath:
         take_steps = kernel.where_possible(self._steps) if self.single_kernel else self._steps
         if not self._checks_jointly:
             end = jnp.minimum(end, progress.steps + every - progress.steps % every)
-            last, _ = take_steps(shared, progress, setting, batches, end)
+            last, _ = take_steps(shared, progress, setting, draws, end)
             return checked(last, value, every, limits)
 
-        last, (params, steps, unconverged) = take_steps(shared, progress, setting, batches, end)
+        last, (params, steps, unconverged) = take_steps(shared, progress, setting, draws, end)
         due = (steps > progress.steps) & is_due(steps, every, limits)
         latest = jnp.argmax(jnp.where(due, steps, 0))
 
@@ -96,10 +106,11 @@ class GeneralPath:
 
     @property
     def _checks_jointly(self) -> bool:
-        return self.check_every <= _RARE_CHECKS and self.most_checks > 1
+        """A run may then stop at an iterate whose state is gone, so nothing may read that."""
+        return self.check_every <= _RARE_CHECKS and self.most_checks > 1 and self.read is None
 
     def _steps(
-        self, shared: Tree, start: Progress, setting: Setting, batches: Array, end: Array
+        self, shared: Tree, start: Progress, setting: Setting, draws: Tree, end: Array
     ) -> tuple[Progress, Tree]:
         """The progress at `end`, and the last (params, steps, unconverged) up to each check."""
         optimizer, every = self._optimizer(shared, setting), self.check_every
@@ -111,13 +122,13 @@ class GeneralPath:
         def step(carry: tuple[Progress, Tree]) -> tuple[Progress, Tree]:
             now, trail = carry
             params, opt_state = now.state[0], _unpack(now.state[1], template)
-            rows = pick(batches, now.steps - start.steps)
-            batch, objective = pick(shared, rows), self.problem.objective
-            if callable(self.method):
+            batch, rows = self.batches.take(shared, pick(draws, now.steps - start.steps))
+            objective = self.problem.objective
+            if methods.needs_gradient(self.method):
                 updates, opt_state = methods.update(
                     optimizer, objective, params, opt_state, batch, rows
                 )
-            else:  # the package's own need no gradient
+            else:
                 updates, opt_state = optimizer.update(
                     None, opt_state, params, batch=batch, indices=rows
                 )
@@ -127,7 +138,7 @@ class GeneralPath:
             write = functools.partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
             return later, jax.tree.map(write, trail, noted(later))
 
-        slots = -(-(len(batches) - 1) // every) + 1
+        slots = -(-(len(jax.tree.leaves(draws)[0]) - 1) // every) + 1
         trail = jax.tree.map(lambda x: jnp.zeros((slots, *x.shape), x.dtype), noted(start))
         return lax.while_loop(lambda carry: carry[0].steps < end, step, (start, trail))
 

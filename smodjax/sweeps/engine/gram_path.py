@@ -23,6 +23,7 @@ from smodjax._support.trees import Tree, matmul
 from smodjax.inners import LinkedInner
 from smodjax.losses import mean_loss
 from smodjax.methods import Recipe
+from smodjax.objective import Composite
 from smodjax.problems import Problem
 from smodjax.subproblem import Step
 from smodjax.sweeps.engine.path import Limits, Progress, checked, pick, stops
@@ -41,6 +42,8 @@ _STEPS_BETWEEN_LIFTS = 1024
 def link_of(problem: Problem) -> Link | None:
     """The problem's link, if its leaves and rows are dense and at most matrices, none empty."""
     inner = problem.objective.linked
+    if not isinstance(problem.objective, Composite) or problem.sampler is not None:
+        return None
     if inner is None or sparse.found_in(problem.data):
         return None
     rows = jax.eval_shape(functools.partial(_rows, inner), problem.params, problem.data)
@@ -136,25 +139,28 @@ class GramPath:
         loss = self.link.objective.loss(shared.data)
         return mean_loss(loss, self.link.residuals(features, shared.data))
 
+    def readings(self, shared: Tables, state: Tree, setting: Setting) -> None:
+        return None
+
     def run(
         self,
         shared: Tables,
         progress: Progress,
         setting: Setting,
-        batches: Array,
+        draws: Tree,
         end: Array,
         limits: Limits,
     ) -> Progress:
         recipe = self.recipe(setting)
 
         def step(now: Progress) -> Progress:
-            indices = pick(batches, now.steps - progress.steps)
+            indices = pick(draws, now.steps - progress.steps)
             state, solved = self._step(shared, now.state, recipe, indices, now.steps)
             now = now.after(state, [(solved.converged, solved.iterations)])
             return checked(now, functools.partial(self.value, shared), self.check_every, limits)
 
         lifted = functools.partial(self._lift, shared)
-        per_epoch = self.samples // batches.shape[1]  # every epoch starts a chunk
+        per_epoch = self.samples // draws.shape[1]  # every epoch starts a chunk
         due = progress.steps % (per_epoch * -(-_STEPS_BETWEEN_LIFTS // per_epoch)) == 0
         start = progress._replace(state=lax.cond(due, lifted, lambda same: same, progress.state))
         return lax.while_loop(

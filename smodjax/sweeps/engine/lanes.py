@@ -12,7 +12,6 @@ import itertools
 import queue
 import threading
 import time
-from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import NamedTuple, cast
 
@@ -23,11 +22,10 @@ from smodjax._compile import programs, staging
 from smodjax._compile.programs import carried
 from smodjax._support import trees
 from smodjax._support.trees import Tree
-from smodjax.schedules import experiment_rate
 from smodjax.sweeps.engine import devices
 from smodjax.sweeps.engine.path import Limits, Progress
 from smodjax.sweeps.engine.program import Lane, Program, Shared, Snapshots
-from smodjax.sweeps.grid import Cell, Grid, MomentumKind, kind_of
+from smodjax.sweeps.grid import Cell, Grid
 from smodjax.sweeps.methods import Setting
 
 _SECONDS_PER_CALL = 0.25  # how often results are saved and Ctrl-C is heard
@@ -50,12 +48,14 @@ class Report(NamedTuple):
       recorded: for each point to record, its run.
       steps: the steps of those points, which rise within a run.
       iterates: their parameters, stacked.
+      readings: the path's at those points. Those of a start come with the lane, at its end.
     """
 
     ended: list[tuple[Cell, Lane]]
     recorded: list[Cell]
     steps: np.ndarray
     iterates: Tree
+    readings: np.ndarray | None = None
 
 
 _OnHost = Tree  # a `Lane` or a part of one, with NumPy arrays, which are written in place
@@ -64,7 +64,7 @@ _Task = Callable[[], Iterator[Report]]
 
 @dataclasses.dataclass(eq=False)
 class Lanes:
-    """Runs cells that share a method and a batch size.
+    """Runs cells that share a program, as the `example` does.
 
     Attributes:
       shared: the data, on the devices.
@@ -76,6 +76,8 @@ class Lanes:
     grid: Grid
     shared: Shared
     start: Callable[[int], Tree]
+    setting: Callable[[Cell], Setting]
+    example: Cell
     target: float
     dtype: np.dtype
     runs_per_worker: int
@@ -84,16 +86,18 @@ class Lanes:
         zero, count, no = (
             cast(_OnHost, np.zeros((), kind)) for kind in (self.dtype, np.int32, bool)
         )
-        params, setting = self.start(0), Setting(zero, zero)
-        shapes = jax.eval_shape(self.program.path.init, self.shared.data, params, setting)
-        state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        params, setting = self.start(0), self.setting(self.example)._replace(learning_rate=zero)
+        path, data = self.program.path, self.shared.data
+        state = jax.eval_shape(path.init, data, params, setting)
+        shapes = state, jax.eval_shape(path.readings, data, state, setting)
+        state, read = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         progress = Progress(state, count, zero, count, count)
         m, grid, snapshots = self.program.batch_size, self.grid, None
         if grid.record:
             room = _SNAPSHOT_BYTES // trees.nbytes(params)
             room = int(np.clip(room, 1, min(_SNAPSHOTS, grid.points(m))))
-            snapshots = Snapshots(count, *_repeat((count, params), room))
-        self._idle = Lane(count, setting, params, progress, no, snapshots)
+            snapshots = Snapshots(count, *_repeat((count, params, read), room))
+        self._idle = Lane(count, setting, params, progress, no, snapshots, (read, read))
         self._limits = Limits(zero + self.target, count + grid.budget(m), count + grid.stride(m))
         self._compiled: dict[int, Callable[..., Lane]] = {}
 
@@ -163,13 +167,13 @@ class Lanes:
         count, *slots = lanes.snapshots
         lane, slot = np.nonzero(np.arange(slots[0].shape[1]) < count[:, None])
         moved = over[lanes.progress.steps[over] > 0]
-        steps, iterates = jax.tree.map(
+        points = jax.tree.map(
             lambda *parts: np.concatenate(parts),
-            [begun.progress.steps, begun.params],
+            [begun.progress.steps, begun.params, begun.readings[0]],
             trees.take(slots, (lane, slot)),
-            trees.take([lanes.progress.steps, lanes.params], moved),
+            trees.take([lanes.progress.steps, lanes.params, lanes.readings[1]], moved),
         )
-        return Report(ended, fresh + [live[i] for i in (*lane, *moved)], steps, iterates)
+        return Report(ended, fresh + [live[i] for i in (*lane, *moved)], *points)
 
     def _narrowed(self, needed: int) -> int:
         """Under vmap an idle lane costs as much as a live one, so the width shrinks in steps."""
@@ -183,14 +187,11 @@ class Lanes:
 
     def _begin(self, cells: Sequence[Cell]) -> _OnHost:
         lanes: _OnHost = self._lanes(len(cells))
-        samples = self.grid.epochs * self.grid.samples
         lanes.running[:] = True
         starts = {seed: self.start(seed) for seed in {cell.seed for cell in cells}}
         for i, cell in enumerate(cells):
-            lanes.seed[i] = cell.seed
-            lanes.setting.momentum[i] = 0 if isinstance(cell.momentum, str) else cell.momentum
-            lanes.setting.learning_rate[i] = experiment_rate(cell.alpha0, samples, cell.batch_size)
-            jax.tree.map(lambda a, x, i=i: a.__setitem__(i, x), lanes.params, starts[cell.seed])
+            own = cell.seed, self.setting(cell), starts[cell.seed]
+            jax.tree.map(lambda a, x, i=i: a.__setitem__(i, x), tuple(lanes[:3]), own)
         return lanes
 
 
@@ -199,17 +200,14 @@ def _repeat(tree: Tree, count: int) -> _OnHost:
 
 
 def run_cells(
-    lanes_for: Callable[[str, int, MomentumKind], Lanes], cells: list[Cell], workers: int
+    lanes_for: Callable[[Cell], Lanes], groups: Sequence[list[Cell]], workers: int
 ) -> Generator[Report, None, None]:
-    """Runs the cells, on the lanes for their method, batch size and kind of momentum."""
-    groups = defaultdict(list)
-    for cell in cells:
-        groups[cell.method, cell.batch_size, kind_of(cell.momentum)].append(cell)
+    """Runs each group of cells, on the lanes that they share."""
 
     @carried
-    def prepare(key: tuple[str, int, MomentumKind]) -> Lanes:
+    def prepare(example: Cell) -> Lanes:
         with choosing:
-            lanes = lanes_for(*key)
+            lanes = lanes_for(example)
         lanes.compile(lanes.width)
         return lanes
 
@@ -220,10 +218,10 @@ def run_cells(
     shares = min(workers, max(_LEAST_SHARES, 2 * workers // max(len(groups), 1)))
     choosing, compilers = threading.Lock(), concurrent.futures.ThreadPoolExecutor(_COMPILERS)
     try:
-        prepared = {key: compilers.submit(prepare, key) for key in groups}
+        prepared = [compilers.submit(prepare, group[0]) for group in groups]
         tasks: list[_Task] = [
-            functools.partial(reports, prepared[key], group[i::shares])
-            for key, group in groups.items()
+            functools.partial(reports, lanes, group[i::shares])
+            for lanes, group in zip(prepared, groups, strict=True)
             for i in range(min(shares, len(group)))
         ]
         if jax.process_count() > 1:  # every process must exchange its results in the same order

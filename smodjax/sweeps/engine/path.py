@@ -83,13 +83,16 @@ class Path(Protocol):
 
     def value(self, shared: Tree, state: Tree) -> Array: ...
 
+    def readings(self, shared: Tree, state: Tree, setting: Setting) -> Array | None:
+        """The metrics that read the optimizer's state, if any applies to it."""
+
     def run(
         self,
         shared: Tree,
         progress: Progress,
         setting: Setting,
-        batches: Array,
+        draws: Tree,
         end: Array,
         limits: Limits,
     ) -> Progress:
-        """Takes a step per row of `batches`, at most up to step `end`. A check may stop it."""
+        """Takes a step for each of the `draws`, at most up to step `end`. A check may stop it."""

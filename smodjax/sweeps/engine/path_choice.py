@@ -16,16 +16,18 @@ from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.inners import LinkedInner
 from smodjax.methods import Recipe, recipe_in
-from smodjax.objective import Composite
+from smodjax.objective import Composite, Objective
 from smodjax.problems import Problem
-from smodjax.schedules import experiment_rate
 from smodjax.subproblem import ActiveSet, Solver
 from smodjax.sweeps import methods
 from smodjax.sweeps.engine import devices, general_path, gram_path
+from smodjax.sweeps.engine.batches import Batches
 from smodjax.sweeps.engine.path import Path
 from smodjax.sweeps.engine.program import Program, Shared, shuffle_table
 from smodjax.sweeps.grid import Grid
 from smodjax.sweeps.methods import Method, Setting, Variant
+
+MakeRecipe = Callable[[Setting], Recipe]
 
 # A single kernel has one thread and no library. It pays for steps of up to this many parameters
 # times samples, where dispatching the operations costs as much as the arithmetic.
@@ -45,30 +47,46 @@ class PathChoice:
     Attributes:
       problem: with its parameters and data in the sweep's dtype.
       data: the same data, on all devices.
-      residuals: how many a sample has.
     """
 
     problem: Problem
     grid: Grid
     data: Tree
-    residuals: int
     solver: Solver | None
     vectorize: bool
 
-    def program(self, method: Method, batch_size: int, variant: Variant) -> tuple[Program, Shared]:
+    def gram_program(self, recipe: MakeRecipe, batches: Batches, m: int) -> tuple[Program, Shared]:
         """The program, and the arrays that all its runs share."""
-        grid, kernels = self.grid, kernel.hints_apply() and not self.vectorize
-        recipe = self._gram_recipe(method, variant)
-        if recipe is not None and self._takes_gram_path(recipe, batch_size):
-            path = self._gram_path(recipe, batch_size, kernels)
-            shared: Tree = gram_path.Tables(self._tables, self.data)
-        else:
-            path, shared = self._general_path(method, batch_size, variant, kernels), self.data
-        made = Program(path, batch_size, grid.samples, grid.sampling, self.vectorize)
-        return made, Shared(shared, self._shuffles)
+        path = self._gram_path(recipe, self._residuals(batches))
+        return self._program(path, gram_path.Tables(self._tables, self.data), batches, m)
 
-    def _gram_recipe(self, method: Method, variant: Variant) -> Callable[[Setting], Recipe] | None:
+    def general_program(
+        self,
+        method: Method,
+        variant: Variant,
+        read: Callable[[Tree, Tree], jax.Array] | None,
+        batches: Batches,
+        m: int,
+    ) -> tuple[Program, Shared]:
+        problem, solver, d = self.problem, self.solver, trees.size(self.problem.params)
+        kernels = self._kernels and m * d <= _LARGEST_KERNEL_STEP
+        small = kernels and self._residuals(batches) <= min(d, _LARGEST_KERNEL_SYSTEM)
+        if solver is None and small and isinstance(problem.objective, Composite):
+            solver = None if problem.objective.matrix_free else ActiveSet()
+        nonzeros = (rows.nnz for rows in sparse.found_in(problem.data))
+        most_checks = _CHECKED_ENTRIES // max(self._residuals(None), d, *nonzeros)
+        every = self.grid.check_every
+        path = general_path.GeneralPath(
+            problem, method, solver, variant, batches, read, every, most_checks, kernels
+        )
+        return self._program(path, self.data, batches, m)
+
+    def gram_recipe(
+        self, method: Method, variant: Variant, example: Setting, batch_size: int
+    ) -> MakeRecipe | None:
         """A run's recipe, if it is one on this problem's objective that Gram matrices can serve."""
+        if not gram_path.suits(self._linked, batch_size, self.grid.check_every):
+            return None
         make = methods.optimizer(method, self.problem, self.solver, self.problem.data)
         objective, verdicts = self.problem.objective, []
 
@@ -80,29 +98,36 @@ class PathChoice:
             verdicts.append(found and found.coordinate_free and _same(found.loss, objective))
 
         # Traced, so that an objective which depends on the setting equals no other.
-        jax.eval_shape(examine, Setting(*np.ones(2, self._dtype)))
+        jax.eval_shape(examine, example)
         return recipe if all(verdicts) else None
 
-    def _takes_gram_path(self, recipe: Callable[[Setting], Recipe], batch_size: int) -> bool:
-        if not gram_path.suits(self._linked, batch_size, self.grid.check_every):
-            return False
+    def rounds_well(self, recipe: MakeRecipe, setting: Setting) -> bool:
+        """Whether this run may step on Gram matrices. No other run of the grid has a say in it."""
         if self._linked is self.problem:
             return True
-        samples = self.grid.epochs * self.grid.samples
-        rate = experiment_rate(max(self.grid.alphas), samples, batch_size)
-        setting = Setting(*jnp.array([rate, 0], self._dtype))
         first = recipe(setting).rate(jnp.int32(0), self._dtype)  # if a user scales it
-        rate = max(rate, float(first))
-        norm = max(np.diagonal(table.addressable_data(0)).max() for table in self._tables)
-        return bool(precision.limits(self._dtype).eps * rate * norm <= _UNASKED_ROUNDING)
+        rate = max(float(setting.learning_rate), float(first))
+        return bool(precision.limits(self._dtype).eps * rate * self._norm <= _UNASKED_ROUNDING)
 
-    def _gram_path(
-        self, recipe: Callable[[Setting], Recipe], batch_size: int, kernels: bool
-    ) -> Path:
+    def _program(self, path: Path, data: Tree, batches: Batches, m: int) -> tuple[Program, Shared]:
+        made = Program(path, m, self.grid.samples, batches, self.vectorize)
+        return made, Shared(data, self._shuffles if batches.of_one_table else None)
+
+    def _residuals(self, batches: Batches | None) -> int:
+        """How many a batch has, or all the data."""
+
+        def residuals(params: Tree, data: Tree) -> jax.Array:
+            return self.problem.objective.residuals(
+                params, batches.first(data)[0] if batches else data
+            )
+
+        return jax.eval_shape(residuals, self.problem.params, self.problem.data).size
+
+    def _gram_path(self, recipe: MakeRecipe, residuals: int) -> Path:
         link = gram_path.link_of(self._linked)
         assert link is not None
         box, dimension = self.problem.objective.outer.box, trees.size(self.problem.params)
-        small = kernels and batch_size * self.residuals <= _LARGEST_KERNEL_SYSTEM
+        small = self._kernels and residuals <= _LARGEST_KERNEL_SYSTEM
         pivots = small or (box is not None and box.bounded)
 
         def linked(setting: Setting) -> Recipe:
@@ -111,31 +136,24 @@ class PathChoice:
                 return found._replace(solver=ActiveSet(dimension=dimension))
             return found
 
-        return gram_path.GramPath(link, linked, self.grid.samples, self.grid.check_every, kernels)
+        grid = self.grid
+        return gram_path.GramPath(link, linked, grid.samples, grid.check_every, self._kernels)
 
-    def _general_path(
-        self, method: Method, batch_size: int, variant: Variant, kernels: bool
-    ) -> Path:
-        problem, solver, d = self.problem, self.solver, trees.size(self.problem.params)
-        kernels = kernels and batch_size * d <= _LARGEST_KERNEL_STEP
-        small = kernels and batch_size * self.residuals <= min(d, _LARGEST_KERNEL_SYSTEM)
-        if solver is None and small and not problem.objective.matrix_free:
-            solver = ActiveSet()
-        nonzeros = (rows.nnz for rows in sparse.found_in(problem.data))
-        return general_path.GeneralPath(
-            problem,
-            method,
-            solver,
-            variant=variant,
-            check_every=self.grid.check_every,
-            most_checks=_CHECKED_ENTRIES // max(problem.samples * self.residuals, d, *nonzeros),
-            single_kernel=kernels,
-        )
+    @property
+    def _kernels(self) -> bool:
+        return kernel.hints_apply() and not self.vectorize
+
+    @functools.cached_property
+    def _norm(self) -> float:
+        """The largest squared length of a row."""
+        return max(np.diagonal(table.addressable_data(0)).max() for table in self._tables)
 
     @functools.cached_property
     def _linked(self) -> Problem:
         """The problem, with the `LinkedInner` that its inner is, if one can be found."""
         problem, objective = self.problem, self.problem.objective
+        if not isinstance(objective, Composite) or problem.sampler is not None:
+            return problem
         if objective.linked or objective.matrix_free or problem.regularizer is not None:
             return problem
         found = linear_form.find(objective.inner, problem.params, trees.take(problem.data, 0))
@@ -157,7 +175,7 @@ class PathChoice:
         return np.dtype(trees.working_dtype(self.problem.params))
 
 
-def _same(loss: object, objective: Composite) -> bool:
+def _same(loss: object, objective: Objective) -> bool:
     these, those = jax.tree.leaves(loss), jax.tree.leaves(objective)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in these):
         return False

@@ -16,11 +16,13 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from smodjax._compile import kernel, programs
+from smodjax._support import trees
 from smodjax._support.sampling import sample_indices
 from smodjax._support.trees import Tree
 from smodjax.sweeps.engine import devices
+from smodjax.sweeps.engine.batches import Batches
 from smodjax.sweeps.engine.path import Limits, Path, Progress, stops
-from smodjax.sweeps.grid import Grid
+from smodjax.sweeps.grid import Grid, steps_per_epoch
 from smodjax.sweeps.methods import Setting
 
 # Of every table of shuffles, so that grids with other seeds or epochs share their programs.
@@ -41,17 +43,20 @@ class Snapshots(NamedTuple):
     filled: Array
     steps: Array
     params: Tree
+    readings: Array | None
 
-    def append_if(self, due: Array, steps: Array, params: Tree) -> "Snapshots":
+    def append_if(self, due: Array, *point: Tree) -> "Snapshots":
         def write(slots: Array, value: Array) -> Array:
             return lax.dynamic_update_index_in_dim(slots, value, self.filled, 0)
 
-        written = jax.tree.map(write, (self.steps, self.params), (steps, params))
-        return Snapshots(self.filled + due.astype(jnp.int32), *written)
+        return Snapshots(self.filled + due.astype(jnp.int32), *jax.tree.map(write, self[1:], point))
 
 
 class Lane(NamedTuple):
-    """One run. Before its first step only `params` is read of its iterate."""
+    """One run. Before its first step only `params` is read of its iterate.
+
+    `readings` are the path's, at the start and now.
+    """
 
     seed: Array
     setting: Setting
@@ -59,6 +64,7 @@ class Lane(NamedTuple):
     progress: Progress
     running: Array
     snapshots: Snapshots | None
+    readings: tuple[Array | None, Array | None]
 
 
 _Carry = tuple[Progress, Snapshots | None]
@@ -76,13 +82,13 @@ class Program:
     path: Path
     batch_size: int
     samples: int
-    sampling: str
+    batches: Batches
     vectorize: bool
 
     @property
     def chunk(self) -> int:
         """The steps in a chunk. Chunks split an epoch evenly, and never cross its end."""
-        per_epoch = self.samples // self.batch_size
+        per_epoch = steps_per_epoch(self.samples, self.batch_size)
         return -(-per_epoch // -(-per_epoch // self.path.longest_chunk))
 
     @property
@@ -109,14 +115,14 @@ class Program:
     def _draw_indices(self, seed: Array, epoch: Array, first: Array) -> Array:
         positions = first + jnp.arange(self.chunk * self.batch_size, dtype=jnp.int32)
         positions = jnp.minimum(positions, self.samples - 1)
-        return sample_indices(self.sampling, seed, epoch, positions, self.samples)
+        return sample_indices(self.batches.sampling, seed, epoch, positions, self.samples)
 
     def _advance_lane(
         self, shared: Shared, limits: Limits, work: Array, lane: Lane
     ) -> tuple[Array, Lane]:
         """Returns the work that is left for the other lanes, and this one."""
         path, data, m = self.path, shared.data, self.batch_size
-        per_epoch = self.samples // m
+        per_epoch = steps_per_epoch(self.samples, m)
 
         def chunk_indices(epoch: Array, first: Array) -> Array:
             if shared.shuffles is not None:
@@ -128,6 +134,17 @@ class Program:
                 return kernel.where_possible(self._draw_indices)(lane.seed, epoch, first)
             return self._draw_indices(lane.seed, epoch, first)
 
+        def chunk_draws(steps: Array) -> Tree:
+            if not self.batches.of_one_table:
+                return self.batches.draws(
+                    lane.seed, steps + jnp.arange(self.chunk, dtype=jnp.int32)
+                )
+            epoch, done = jnp.divmod(steps, per_epoch)
+            return chunk_indices(epoch, done * m).reshape(-1, m)
+
+        def read(now: Progress) -> Array | None:
+            return path.readings(data, now.state, lane.setting)
+
         def initial_progress() -> Progress:
             state = path.init(data, lane.params, lane.setting)
             return lane.progress._replace(state=state, value=path.value(data, state))
@@ -136,12 +153,11 @@ class Program:
             return lane.running & (now.steps < limits.budget) & ~stops(now.value, limits)
 
         def run_chunk(now: Progress) -> Progress:
-            epoch, done = jnp.divmod(now.steps, per_epoch)
-            length = jnp.minimum(self.chunk, per_epoch - done)
+            length = jnp.minimum(self.chunk, per_epoch - now.steps % per_epoch)
             if lane.snapshots is not None:
                 length = jnp.minimum(length, limits.stride - now.steps % limits.stride)
-            batches = chunk_indices(epoch, done * m).reshape(-1, m)
-            later = path.run(data, now, lane.setting, batches, now.steps + length, limits)
+            draws = chunk_draws(now.steps)
+            later = path.run(data, now, lane.setting, draws, now.steps + length, limits)
             # Lanes that move together must also run out of work together.
             return later._replace(work=now.work + length) if self.vectorize else later
 
@@ -149,7 +165,7 @@ class Program:
             now, snapshots = run_chunk(carry[0]), carry[1]
             if snapshots is not None:  # the first and the last iterate are in the lane anyway
                 due = (now.steps % limits.stride == 0) & is_running(now)
-                snapshots = snapshots.append_if(due, now.steps, path.params(now.state))
+                snapshots = snapshots.append_if(due, now.steps, path.params(now.state), read(now))
             return now, snapshots
 
         def may_continue(carry: _Carry) -> Array:
@@ -161,7 +177,8 @@ class Program:
             start = lax.cond(lane.progress.steps == 0, initial_progress, lambda: lane.progress)
             end, snapshots = lax.while_loop(may_continue, run_and_record, (start, lane.snapshots))
             params = path.params(end.state)
-            return Lane(lane.seed, lane.setting, params, end, is_running(end), snapshots)
+            readings = trees.select(start.steps == 0, read(start), lane.readings[0]), read(end)
+            return Lane(lane.seed, lane.setting, params, end, is_running(end), snapshots, readings)
 
         lane = lane._replace(progress=lane.progress._replace(work=jnp.int32(0)))
         if self.vectorize:

@@ -8,12 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from smodjax._support import figures
+from smodjax.sweeps.grid import axes_of, is_number
 from smodjax.sweeps.outcomes import Outcomes
 from smodjax.sweeps.plots.panels import (
     curve_keys,
     draw_curves,
     draw_final,
     draw_iterations,
+    draw_option,
     draw_progress,
     draw_speedup,
     draw_speedup_by_step,
@@ -23,6 +25,7 @@ __all__ = [
     "draw_curves",
     "draw_final",
     "draw_iterations",
+    "draw_option",
     "draw_progress",
     "draw_speedup",
     "draw_speedup_by_step",
@@ -47,6 +50,8 @@ def sweep_figures(results: Outcomes) -> dict[str, Figure]:
         drawn["curves.png"] = _curves_figure(results), median
     if len(results.traces) or not results.has_target:
         drawn["final.png"] = _final_figure(results), median
+    if maps := _heat_maps(results):
+        drawn["options.png"] = _options_figure(results, maps), seeds
     problem = figures.plain(settings["problem"].replace("_", " "))
     for figure, how in drawn.values():
         title = f"{problem}: {how}{'' if results.complete else ' (incomplete)'}"
@@ -76,6 +81,25 @@ def _speedup_figure(results: Outcomes) -> Figure:
     else:
         draw_progress(ax, results, m)
         ax.set_title(f"m = {m}")
+    figures.legend(figure)
+    return figure
+
+
+def _heat_maps(results: Outcomes) -> list[tuple[str, int, str]]:
+    """Each method and batch size with each option that varies. Two momenta are clearer as lines."""
+    found = []
+    for method, m in dict.fromkeys(key[:2] for key in results.curves):
+        axes = axes_of(results.settings, method)
+        names = [name for name in results.options if len(axes.get(name, ())) > 1]
+        names += ["momentum"] * (sum(map(is_number, axes["momentum"])) > 2)
+        found += [(method, m, name) for name in names]
+    return found
+
+
+def _options_figure(results: Outcomes, maps: list[tuple[str, int, str]]) -> Figure:
+    figure, axes = figures.panels(len(maps), columns=2)
+    for ax, which in zip(axes, maps, strict=True):
+        draw_option(ax, results, *which)
     figures.legend(figure)
     return figure
 

@@ -14,8 +14,8 @@ from matplotlib.transforms import offset_copy
 
 from smodjax._support import figures
 from smodjax._support.figures import Style
-from smodjax.sweeps.grid import Momentum, budget_of
-from smodjax.sweeps.outcomes import Curve, Outcomes
+from smodjax.sweeps.grid import NESTEROV, Momentum, axes_of, budget_of, steps_per_epoch, takes_of
+from smodjax.sweeps.outcomes import Curve, Outcomes, shown
 
 _LABELS = {"distance": "distance to the truth"}
 # A run that ends this many times above its start has blown up, and must not flatten the others.
@@ -69,11 +69,11 @@ def draw_iterations(
     momentums: Iterable[Momentum] | None = None,
 ) -> None:
     """Mean iterations or epochs to the target against alpha0. A failure counts as the budget."""
-    per_epoch = results.settings["samples"] // batch_size
+    per_epoch = steps_per_epoch(results.settings["samples"], batch_size)
     unit, lines = per_epoch if in_epochs else 1, []
-    shown = list(results.settings["momentums"] if momentums is None else momentums)
+    chosen = [key[2] for key in results.curves] if momentums is None else list(momentums)
     for (method, m, momentum), curve in results.curves.items():
-        if m == batch_size and momentum in shown:
+        if m == batch_size and momentum in chosen:
             counts = np.maximum(curve.iterations, 1) / unit
             look = _style(results, method, momentum)
             lines.append(_Line(curve.alphas, np.nanmean(counts, 1), counts, _missed(curve), look))
@@ -128,13 +128,14 @@ def draw_speedup_by_step(ax: Axes, results: Outcomes, batch_size: int) -> None:
 
 def draw_progress(ax: Axes, results: Outcomes, batch_size: int) -> None:
     """The share of the runs that have reached the target by each epoch, at the best step size."""
-    per_epoch, budget = results.settings["samples"] // batch_size, results.settings["epochs"]
+    per_epoch = steps_per_epoch(results.settings["samples"], batch_size)
+    budget = results.settings["epochs"]
     for (method, m, momentum), curve in results.curves.items():
         if m == batch_size:
             look, best = _style(results, method, momentum), curve.best
             times = np.sort(curve.iterations[best, curve.reached[best]]) / per_epoch
             shares = 100 * np.arange(len(times) + 1) / np.isfinite(curve.iterations[best]).sum()
-            at = f", α₀ = {curve.alphas[best]:.3g}"
+            at = _at_best(results, method, m, momentum)
             look["label"] += at if len(times) else ": no run did"
             look |= {"markevery": 0.1, "where": "post"}
             ax.step([0, *times, budget], [*shares, shares[-1]], **look)
@@ -145,12 +146,13 @@ def draw_progress(ax: Axes, results: Outcomes, batch_size: int) -> None:
 
 def draw_curves(ax: Axes, results: Outcomes, batch_size: int, column: str = "objective") -> None:
     """A recorded column against epochs, at each method's best step size."""
-    keys, per_epoch = curve_keys(results, batch_size), results.settings["samples"] // batch_size
+    keys = _measured(results, batch_size, column)
+    per_epoch = steps_per_epoch(results.settings["samples"], batch_size)
     histories = [results.history(*key, column=column) for key in keys]
     limits = _frame(ax, results, column, [values for _, values in histories])
     for number, (key, (steps, values)) in enumerate(zip(keys, histories, strict=True)):
         look, epochs = _style(results, key[0], key[2]), steps / per_epoch
-        look["label"] += f", α₀ = {results.best_alpha(*key):.3g}"
+        look["label"] += _at_best(results, *key)
         spread = _percentiles(values)
         low, median, high = np.clip(spread, *limits)
         lost = spread[1] > limits[1]
@@ -171,17 +173,65 @@ def draw_curves(ax: Axes, results: Outcomes, batch_size: int, column: str = "obj
 
 def draw_final(ax: Axes, results: Outcomes, batch_size: int, column: str = "objective") -> None:
     """Where the runs ended, against alpha0."""
-    keys, lines = curve_keys(results, batch_size), []
+    keys, lines = _measured(results, batch_size, column), []
     finals = [results.finals(*key, column=column) for key in keys]
     low, high = _frame(ax, results, column, finals)
     for key, values in zip(keys, finals, strict=True):
         median, look = _percentiles(values)[1], _style(results, key[0], key[2])
-        shown = np.clip(median, low, high), np.clip(values, low, high)
+        clipped = np.clip(median, low, high), np.clip(values, low, high)
         curve, joined = results.curves[key], column not in results.metrics  # where high may be good
         missed = _missed(curve) if results.has_target else None
-        lines.append(_Line(curve.alphas, *shown, values > high, look, missed, joined))
+        lines.append(_Line(curve.alphas, *clipped, values > high, look, missed, joined))
     _draw_by_step(ax, lines, "blew up", high)
     ax.set_ylabel(f"final {ax.get_ylabel()}")
+
+
+def draw_option(ax: Axes, results: Outcomes, method: str, batch_size: int, option: str) -> None:
+    """A heat map of an option against alpha0, with a star at the best. Any other is at its best."""
+    scores, measure = results.scores(method, batch_size, option)
+    labels, alphas = axes_of(results.settings, method)[option], sorted(results.settings["alphas"])
+    if measure == "iterations":
+        failed = scores >= budget_of(results.settings, batch_size)
+    else:
+        start = results.settings.get("objective_at_start", np.inf)
+        failed = np.isinf(scores) | (scores > _OFF_THE_SCALE * (abs(start) or np.inf))
+    good = np.ma.masked_where(failed | np.isnan(scores), scores)
+    if good.count():
+        wide = good.min() > 0 and good.max() > 5 * good.min()
+        image = ax.imshow(good, "viridis_r", "log" if wide else None, aspect="auto")
+        title = "mean iterations" if measure == "iterations" else "median final objective"
+        ax.figure.colorbar(image, ax=ax, label=title)
+        ax.plot(
+            *np.unravel_index(good.argmin(), good.shape)[::-1], "k*", markersize=9, label="best"
+        )
+    if failed.any():
+        label = f"all runs {_MISSED}" if measure == "iterations" else "blew up"
+        ax.plot(*np.nonzero(failed)[::-1], "x", color=figures.GUIDE["color"], label=label)
+    ax.grid(False)
+    every = slice(None, None, -(-len(alphas) // 5))
+    ax.set_xticks(range(len(alphas))[every], [f"{x:.3g}" for x in alphas[every]])
+    ax.set_yticks(range(len(labels)), [figures.plain(shown(x)) for x in labels])
+    ax.set(xlim=(-0.5, len(alphas) - 0.5), ylim=(-0.5, len(labels) - 0.5), xlabel=_ALPHA)
+    ax.set(ylabel=option, title=f"{_style(results, method, 0.0)['label']}, m = {batch_size}")
+
+
+def _at_best(results: Outcomes, method: str, batch_size: int, momentum: Momentum) -> str:
+    """The end of a curve's label."""
+    key, words = (method, batch_size, momentum), [""]
+    words += [
+        f"{name} = {figures.plain(shown(x))}" for name, x in results.best_options(*key).items()
+    ]
+    has_rate = "alpha0" in takes_of(results.settings, method)
+    return ", ".join([*words, f"α₀ = {results.best_alpha(*key):.3g}" if has_rate else "any α₀"])
+
+
+def _measured(results: Outcomes, batch_size: int, column: str) -> list[tuple[str, int, Momentum]]:
+    """The curves that have this column: a metric of the state may not apply to a method."""
+    keys = curve_keys(results, batch_size)
+    if column not in results.metrics:
+        return keys
+    known = set(results.traces["method"][~np.isnan(results.traces[column])])
+    return [key for key in keys if key[0] in known]
 
 
 def _style(results: Outcomes, method: str, momentum: Momentum) -> Style:
@@ -189,10 +239,15 @@ def _style(results: Outcomes, method: str, momentum: Momentum) -> Style:
     labels = [label.partition("/") for label in results.settings["methods"]]
     variants = [(label[2], beta) for label in labels for beta in results.settings["momentums"]]
     name, _, schedule = method.partition("/")
+    variants += [(label[2], 0.0) for label in labels]  # of the methods that take no momentum
     dashes = list(dict.fromkeys([("", 0.0), *variants])).index((schedule, momentum))
     polyak = bool(momentum) and not isinstance(momentum, str)
     words = [_NAMES.get(name, (name, name))[polyak], schedule.replace("_", " ")]
-    beta = f"β = {momentum:g}" if polyak else str(momentum or "").title()
+    beta = (
+        f"β = {momentum:g}"
+        if polyak
+        else figures.plain(str(momentum or "")).replace(NESTEROV, "Nesterov")
+    )
     return figures.method_style(name, (label[0] for label in labels)) | {
         "label": ", ".join(filter(None, [*map(figures.plain, words), beta])),
         "linestyle": figures.DASHES[dashes % len(figures.DASHES)],
@@ -271,9 +326,9 @@ def _draw_by_step(
         return
     for place, line in enumerate(lines):
         spread = place + np.linspace(0.12, 0.38, line.samples.size)
-        shown = np.where(line.failed[0], edge, line.samples[0])
+        values = np.where(line.failed[0], edge, line.samples[0])
         for marker, chosen in ((".", ~line.failed[0]), ("x", line.failed[0])):
-            ax.plot(spread[chosen], shown[chosen], marker, color=line.style["color"], markersize=3)
+            ax.plot(spread[chosen], values[chosen], marker, color=line.style["color"], markersize=3)
     names = [line.style["label"] for line in lines]
     numbered = sum(map(len, names)) > _TICK_CHARACTERS
     placed = []

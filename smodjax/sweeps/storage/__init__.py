@@ -8,6 +8,7 @@ from smodjax.sweeps.storage.folder import (
     PARTIAL,
     RUNS,
     Folder,
+    continues,
     load_results,
     saved_settings,
 )
@@ -20,6 +21,7 @@ __all__ = [
     "PARTIAL",
     "RUNS",
     "Folder",
+    "continues",
     "load_results",
     "saved_settings",
 ]

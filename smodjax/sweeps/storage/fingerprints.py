@@ -9,8 +9,10 @@ condensed to a few numbers that are compared up to rounding.
 import dataclasses
 import functools
 import hashlib
+import itertools
+import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +24,20 @@ from smodjax import sparse
 from smodjax._compile import modes, programs
 from smodjax._support import trees
 from smodjax._support.trees import Tree
-from smodjax.objective import has_closed_prox
+from smodjax.objective import Sum, has_closed_prox
 from smodjax.problems import Problem
-from smodjax.schedules import experiment_rate
 from smodjax.solvers import active_set
-from smodjax.sweeps.grid import SweepSettings, kind_of
-from smodjax.sweeps.methods import MakeOptimizer, Setting, Variant, update
+from smodjax.sweeps.engine.batches import Batches
+from smodjax.sweeps.grid import (
+    NESTEROV,
+    Cell,
+    SweepSettings,
+    axes_of,
+    is_number,
+    options_of,
+    sizes_of,
+)
+from smodjax.sweeps.methods import Setting, Variant, update
 from smodjax.sweeps.plan import Plan
 
 # For each probe, a signed sum of what it returned and the size against which to compare that.
@@ -58,7 +68,7 @@ def settings_of(plan: Plan, saved: SweepSettings) -> SweepSettings:
     return {
         "problem": plan.problem.name,
         "data_hash": _data_hash(plan.problem, saved.get("data_hash")),
-        **{name: list(x) if isinstance(x, tuple) else x for name, x in grid.items()},
+        **json.loads(json.dumps(grid)),
         "start": plan.start if isinstance(plan.start, str) else "custom",
         "solver": "default" if plan.solver in (None, active_set()) else solver,
         "dtype": plan.dtype.name,
@@ -76,20 +86,27 @@ def _data_hash(problem: Problem, saved: str | None) -> str:
     return str(saved)
 
 
-def functions_of(plan: Plan) -> dict[str, Print]:
-    """What the plan's functions compute, under the names that an error message gives them."""
-    problem, grid = plan.working_problem, plan.grid
-    at = _points(problem)
+def functions_of(plan: Plan, settings: SweepSettings) -> dict[str, Print]:
+    """What the plan's functions compute, under the names that an error message gives them.
+
+    They are tried on the grid of `settings`, which may be that of a folder to compare with.
+    """
+    problem, m = plan.working_problem, min(settings["batch_sizes"])
+    at, batches = _points(problem), plan.batches(m, sizes_of(settings, m))
     found = {
         LOSS: _of_loss(problem, at),
         DERIVATIVE: _of_derivative(problem, at),
     }
-    if "spp" in plan.methods.values() and 1 in grid.batch_sizes:
+    if "spp" in plan.methods.values() and m == 1:
         closed = has_closed_prox(problem.objective) and problem.regularizer is None
         step = _of_closed_form(problem, at) if closed else []
         found["the closed form of the proximal step"] = step
     if callable(plan.start):
-        found["the start"] = _condense([*map(plan.start_for, range(grid.seeds))])
+        found["the start"] = _condense([*map(plan.start_for, range(settings["seeds"]))])
+    if problem.sampler is not None:
+        draw = functools.partial(jax.vmap(batches.take, (None, 0)), problem.data)
+        draws = batches.in_order(_OPTIMIZER_STEPS)
+        found["the sampler"] = _condense(jax.tree.leaves(programs.compiled(draw, draws)(draws)))
     if problem.truth is not None:
         found["the distance"] = _condense([*map(problem.distance_to_truth, at)])
     if plan.metrics:
@@ -97,27 +114,71 @@ def functions_of(plan: Plan) -> dict[str, Print]:
         measured = plan.recorder(np.zeros(len(at)), stacked, lenient=True)
         for name, values in zip(plan.metrics, measured.T[-len(plan.metrics) :], strict=True):
             found[f"the metric {name}"] = _condense(values)
-    for name in plan.methods:
-        variant = plan.variant(name, min(grid.batch_sizes), False)
-        found[f"the schedule of {name}"] = _of_schedule(variant, plan.dtype)
-        found[f"the method {name}"] = _of_method(plan, name, at)
+    for name in (name for name in settings["methods"] if name in plan.methods):
+        method = plan.methods[name]
+        found[f"the schedule of {name}"] = _of_schedule(plan, name, m)
+        if isinstance(method, str):  # whatever the sweep calls it
+            found[f"the method {name}"] = _of_name(method)
+        for title, cells in _trials(plan, settings, name):
+            if callable(method) or title != f"the method {name}":
+                found[title] = _of_optimizer(plan, at, cells, batches)
+            if plan.recorder.of_state:
+                found |= _of_readings(plan, title, cells[0], at[1])
     return found
 
 
-def _of_method(plan: Plan, name: str, at: list[Tree]) -> Print:
-    method, grid, m = plan.methods[name], plan.grid, min(plan.grid.batch_sizes)
-    if isinstance(method, str):  # whatever the sweep calls it
-        return _of_name(method)
-    alphas = (min(grid.alphas), max(grid.alphas))
-    rates = [experiment_rate(alpha0, grid.epochs * grid.samples, m) for alpha0 in alphas]
-    beta = max((x for x in grid.momentums if not isinstance(x, str)), default=0)
-    tried = [Setting(*np.array([rate, beta], plan.dtype)) for rate in rates]
-    probe = functools.partial(_of_optimizer, plan.working_problem, at, method)
-    return [
-        pair
-        for kind in dict.fromkeys(map(kind_of, grid.momentums))
-        for pair in probe(plan.variant(name, m, kind), tried, m, grid.budget(m))
+def _trials(plan: Plan, settings: SweepSettings, name: str) -> Iterator[tuple[str, list[Cell]]]:
+    """The runs at which to try a method, for each choice of its options that are no numbers.
+
+    One has the least step size and numbers, and one the greatest, for each kind of momentum.
+    """
+    (_, sizes), (_, momentums), *options, (_, alphas), _ = axes_of(settings, name).items()
+    beta = max(filter(is_number, momentums), default=0.0)
+    kinds = dict.fromkeys(beta if is_number(x) and x else x for x in momentums)
+    usual = [x for x in kinds if is_number(x) or x == NESTEROV]
+    choices = [
+        [("momentum", usual)] * bool(usual) + [("momentum", x) for x in kinds if x not in usual]
     ]
+    for option, axis in options:
+        numbers = [x for x in axis if is_number(x)]
+        choices.append(
+            [(option, numbers)] * bool(numbers) + [(option, x) for x in axis if not is_number(x)]
+        )
+    for choice in itertools.product(*choices):
+        named = {key: x for key, x in choice if not isinstance(x, list)}
+        if any(
+            isinstance(x, str) and x not in plan.values.get(key, ()) for key, x in named.items()
+        ):
+            continue  # only the folder has it
+        (_, momentum), *others = choice
+        cells = []
+        for kind, end in itertools.product(
+            [momentum] if "momentum" in named else usual, (min, max)
+        ):
+            labels = (end(x) if isinstance(x, list) else x for _, x in others)
+            own = options_of((key for key, _ in others), labels)
+            cells.append(Cell(name, min(sizes), kind, end(alphas), 0, own))
+        suffix = ", ".join(f"{key}={x}" for key, x in sorted(named.items()))
+        yield f"the method {name}{suffix and ' with '}{suffix}", cells
+
+
+def _of_readings(plan: Plan, title: str, cell: Cell, params: Tree) -> dict[str, Print]:
+    """The metrics of a state that is shaped like this run's, with other numbers in each leaf."""
+    shapes, structure = jax.tree.flatten(state := plan.state_of(cell))
+
+    def filled(phase: int, leaf: jax.ShapeDtypeStruct) -> Array:
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return jnp.zeros(leaf.shape, leaf.dtype)
+        return jnp.asarray(abs(9 * _pattern(leaf.size, phase)).reshape(leaf.shape), leaf.dtype)
+
+    names, read = plan.recorder.of_state, plan.recorder.reader(state)
+    values = np.full(len(names), np.nan)
+    if read is not None:
+        given = params, structure.unflatten(itertools.starmap(filled, enumerate(shapes)))
+        values = np.asarray(programs.compiled(read, *given)(*given))
+    return {
+        f"the metric {x} of {title}": _condense([v]) for x, v in zip(names, values, strict=True)
+    }
 
 
 def _of_arrays(tree: Tree, with_zeros: bool = False) -> str:
@@ -189,11 +250,14 @@ def _of_loss(problem: Problem, at: Sequence[Tree]) -> Print:
     """The residuals count too: the methods tell inner from outer, even if the value does not."""
 
     def probe(params: Tree, data: Tree) -> list[Tree]:
-        residuals = problem.objective.residuals(params, data)
-        loss = problem.objective.loss(data)
-        found = [residuals, loss(residuals)]
-        if not loss.builtin:
-            found.append(loss.slope(residuals) if loss.smooth else loss.prox(residuals, 0.5))
+        found: list[Tree] = []
+        for term, samples in problem.objective.split(data):
+            residuals, loss = term.residuals(params, samples), term.loss(samples)
+            found += [residuals, loss(residuals)]
+            if not loss.builtin:
+                found.append(loss.slope(residuals) if loss.smooth else loss.prox(residuals, 0.5))
+        if isinstance(problem.objective, Sum):  # for its factors
+            found += problem.objective.values(params, data).values()
         if problem.regularizer is not None:
             found += [problem.regularizer.value(params), problem.regularizer.prox(params, 0.5)]
         return found
@@ -239,12 +303,13 @@ def _of_name(name: str) -> Print:
     return _condense([np.frombuffer(name.encode(), np.uint8)])
 
 
-def _of_schedule(variant: Variant, dtype: DTypeLike) -> Print:
+def _of_schedule(plan: Plan, name: str, batch_size: int) -> Print:
+    variant, dtype = Variant({}, plan.schedules.get(name), plan.grid.budget(batch_size)), plan.dtype
     if variant.schedule is None:
         return _of_name("constant")
 
     def rates(counts: Array) -> Array:
-        schedule = variant.learning_rate(Setting(jnp.asarray(0.5, dtype), jnp.zeros((), dtype)))
+        schedule = variant.learning_rate(Setting(jnp.asarray(0.5, dtype), {}))
         assert callable(schedule)
         return jax.vmap(lambda count: jnp.asarray(schedule(count), dtype))(counts)
 
@@ -252,42 +317,40 @@ def _of_schedule(variant: Variant, dtype: DTypeLike) -> Print:
     return _condense([programs.compiled(rates, counts)(counts)])
 
 
-def _of_optimizer(
-    problem: Problem,
-    at: Sequence[Tree],
-    make: MakeOptimizer,
-    variant: Variant,
-    settings: Sequence[Setting],
-    batch_size: int,
-    budget: int,
-) -> Print:
+def _of_optimizer(plan: Plan, at: Sequence[Tree], cells: Sequence[Cell], batches: Batches) -> Print:
     """Its updates at fixed points, and not along its own path, which would amplify rounding.
 
     After the first steps, the counters in its state jump through the budget.
     """
 
-    def step(setting: Setting, data: Tree, state: Tree, given: Tree) -> tuple[Tree, Tree]:
-        params, indices, jump = given
+    problem, name, count = plan.working_problem, cells[0].method, _OPTIMIZER_STEPS + _TIMES
 
-        def later(leaf: Array) -> Array:
-            counts = not leaf.ndim and jnp.issubdtype(leaf.dtype, jnp.signedinteger)
-            return jnp.where(leaf >= _OPTIMIZER_STEPS - 1, leaf + jump, leaf) if counts else leaf
+    def probe(variant: Variant, setting: Setting, data: Tree, given: Tree) -> Tree:
+        optimizer = variant.optimizer(plan.make(name, data), setting)
 
-        optimizer, batch = variant.optimizer(make, setting), trees.take(data, indices)
-        moved = jax.tree.map(later, state)
-        updates, moved = update(optimizer, problem.objective, params, moved, batch, indices)
-        return jax.tree.map(lambda x, like: x.astype(like.dtype), moved, state), updates
+        def step(state: Tree, given: Tree) -> tuple[Tree, Tree]:
+            params, draw, jump = given
 
-    def probe(setting: Setting, data: Tree, given: Tree) -> Tree:
-        state = variant.optimizer(make, setting).init(trees.take(given[0], 0))
-        state = jax.tree.map(jnp.asarray, state)
-        return lax.scan(functools.partial(step, setting, data), state, given)[1]
+            def later(leaf: Array) -> Array:
+                counts = not leaf.ndim and jnp.issubdtype(leaf.dtype, jnp.signedinteger)
+                return (
+                    jnp.where(leaf >= _OPTIMIZER_STEPS - 1, leaf + jump, leaf) if counts else leaf
+                )
 
-    count = _OPTIMIZER_STEPS + _TIMES
+            moved, batch = jax.tree.map(later, state), batches.take(data, draw)
+            updates, moved = update(optimizer, problem.objective, params, moved, *batch)
+            return jax.tree.map(lambda x, like: x.astype(like.dtype), moved, state), updates
+
+        state = jax.tree.map(jnp.asarray, optimizer.init(trees.take(given[0], 0)))
+        return lax.scan(step, state, given)[1]
+
     params = jax.tree.map(lambda *x: np.stack(x), *(at[i % len(at)] for i in range(count)))
-    indices = np.arange(count * batch_size, dtype=np.int32).reshape(count, -1) % problem.samples
-    jumps = np.array([0] * _OPTIMIZER_STEPS + [max(budget - count, 0) // _TIMES] * _TIMES, np.int32)
-    given = problem.data, (params, indices, jumps)
-    compiled = programs.compiled(probe, settings[0], *given)
-    found = [jax.device_get(compiled(setting, *given)) for setting in settings]
+    jump = max(plan.grid.budget(cells[0].batch_size) - count, 0) // _TIMES
+    jumps = np.array([0] * _OPTIMIZER_STEPS + [jump] * _TIMES, np.int32)
+    given, found = (problem.data, (params, batches.in_order(count), jumps)), []
+    for _, alike in itertools.groupby(cells, plan.program_key):
+        first, *others = alike
+        function = functools.partial(probe, plan.variant(first))
+        compiled = programs.compiled(function, plan.setting(first), *given)
+        found += [jax.device_get(compiled(plan.setting(x), *given)) for x in (first, *others)]
     return _condense([trees.take(updates, i) for updates in found for i in range(count)])

@@ -10,11 +10,21 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from smodjax.sweeps.grid import NESTEROV, Cell, SweepSettings, axes_of, budget_of
-from smodjax.sweeps.outcomes import TRACE_COLUMNS, Run, Trace
+from smodjax.sweeps.grid import (
+    KEYS,
+    Cell,
+    Label,
+    SweepSettings,
+    axes_of,
+    budget_of,
+    is_number,
+    options_of,
+)
+from smodjax.sweeps.outcomes import TRACE_COLUMNS, Run, Trace, run_of
 
 _STATUSES = ("reached", "exhausted", "diverged")
 _DELIMITERS = (",", ";", "\t", "|")
@@ -38,8 +48,9 @@ def lines(rows: Iterable[Iterable[object]]) -> str:
     return buffer.getvalue()
 
 
-def trace_lines(cell: Cell, trace: Trace) -> str:
-    return lines((*cell, int(step), *values) for step, *values in trace.tolist())
+def trace_lines(cell: Cell, trace: Trace, options: Iterable[str]) -> str:
+    key, labels = cell[: len(KEYS)], list(map(dict(cell.options).get, options))
+    return lines((*key, int(step), *values, *labels) for step, *values in trace.tolist())
 
 
 def read_runs(path: Path, settings: SweepSettings, unfinished: bool) -> list[Run]:
@@ -50,7 +61,7 @@ def read_runs(path: Path, settings: SweepSettings, unfinished: bool) -> list[Run
     def add(cell: Cell, fields: list[str]) -> None:
         iterations, status, objective, distance, unconverged = fields
         if cell in runs:
-            raise ValueError(f"the run {tuple(cell)} is repeated")
+            raise ValueError(f"the run {_described(cell)} is repeated")
         if status.lower() not in _STATUSES:
             raise ValueError(f"unknown status {status}")
         steps, measured = _count(iterations), (table.number(objective), table.number(distance))
@@ -58,7 +69,8 @@ def read_runs(path: Path, settings: SweepSettings, unfinished: bool) -> list[Run
             raise ValueError(f"{iterations} iterations are more than the budget")
         if math.isnan(measured[0]) and status.lower() != "diverged":
             raise ValueError("the objective is missing")
-        runs[cell] = Run(*cell, steps, status.lower(), *measured, _count(unconverged))
+        outcome = steps, status.lower(), *measured, _count(unconverged)
+        runs[cell] = run_of(cell, settings.get("options", ()), outcome)
 
     table.read(add)
     return list(runs.values())
@@ -72,11 +84,15 @@ def read_traces(path: Path, settings: SweepSettings, unfinished: bool) -> dict[C
     def add(cell: Cell, fields: list[str]) -> None:
         step = _count(fields[0])
         if step in points[cell]:
-            raise ValueError(f"step {step} of the run {tuple(cell)} is repeated")
+            raise ValueError(f"step {step} of the run {_described(cell)} is repeated")
         points[cell][step] = [step, *map(table.number, fields[1:])]
 
     table.read(add)
     return {cell: np.array(sorted(rows.values())) for cell, rows in points.items()}
+
+
+def _described(cell: Cell) -> tuple[object, ...]:
+    return *cell[: len(KEYS)], *cell.options
 
 
 def _decode(content: bytes) -> str:
@@ -112,6 +128,14 @@ def _name(text: str) -> str:
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", text).strip().lower())
 
 
+def _spelled(text: str, names: Sequence[Label]) -> Label | None:
+    """The one of these names that the text is, if need be in another case or with other spaces."""
+    found = [x for x in names if str(x) == text] or [
+        x for x in names if _name(str(x)) == _name(text)
+    ]
+    return found[0] if len(found) == 1 else None
+
+
 class _Table:
     """A file whose lines each start with a cell of the grid, whatever the order of its columns."""
 
@@ -119,6 +143,7 @@ class _Table:
         self, path: Path, settings: SweepSettings, columns: Sequence[str], unfinished: bool
     ) -> None:
         self._path, self._settings, self._columns = path, settings, columns
+        self._options = settings.get("options", {})
         self._unfinished = unfinished
         self._methods = {_name(str(method)) for method in settings["methods"]}
         self._cells: dict[tuple[str, ...], Cell] = {}
@@ -132,10 +157,10 @@ class _Table:
             text = self._whole_lines(text)
         try:
             for fields in self._rows(text) if text or not self._unfinished else ():
-                key = tuple(fields[: len(Cell._fields)])
+                key = (*fields[: len(KEYS)], *fields[len(self._columns) :])
                 if key not in self._cells:
                     self._cells[key] = self._cell(*key)
-                add(self._cells[key], fields[len(Cell._fields) :])
+                add(self._cells[key], fields[len(KEYS) : len(self._columns)])
         except (ValueError, csv.Error) as error:
             where = f"{self._path}, line {self._line},"
             raise ValueError(f"{where} is not as written: {error}.") from None
@@ -164,7 +189,7 @@ class _Table:
     def _rows(self, text: str) -> Iterator[list[str]]:
         physical = io.StringIO(text.rstrip("\x1a"), newline=None).readlines()
         above, delimiter, header = self._header(physical)
-        positions = [self._position(header, name) for name in self._columns]
+        positions = [self._position(header, name) for name in (*self._columns, *self._options)]
         reader = csv.reader(physical[above + 1 :], delimiter=delimiter, skipinitialspace=True)
         rows = []
         for row in reader:
@@ -174,7 +199,8 @@ class _Table:
                     raise ValueError(f"it has {len(row)} fields and the header has {len(header)}")
                 rows.append((self._line, [row[i].strip() for i in positions]))
         # A comma in a number is its decimal mark, unless it could be marking thousands.
-        numbers = [field for _, row in rows for field in row[1:] if "," in field]
+        names = {x for axis in (self._settings["momentums"], *self._options.values()) for x in axis}
+        numbers = [x for _, row in rows for x in row[1:] if "," in x and x not in names]
         self._decimal_comma = any("." not in x and not _GROUPED.fullmatch(x) for x in numbers)
         for self._line, row in rows:
             yield row
@@ -191,7 +217,7 @@ class _Table:
         for above, line in enumerate(physical):
             for delimiter in _DELIMITERS:
                 header = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                if len(set(map(_name, header)) & set(Cell._fields)) > 2:
+                if len(set(map(_name, header)) & set(KEYS)) > 2:
                     self._line = above + 1
                     return above, delimiter, header
         self._line = 1
@@ -204,27 +230,41 @@ class _Table:
             raise ValueError(f"{'more than one' if found else 'no'} column {name!r}")
         return found[0]
 
-    def _cell(self, method: str, batch_size: str, momentum: str, alpha0: str, seed: str) -> Cell:
+    def _cell(
+        self, method: str, batch_size: str, momentum: str, alpha0: str, seed: str, *options: str
+    ) -> Cell:
         settings = self._settings
-        names = [name for name in settings["methods"] if str(name) == method]
-        names = names or [x for x in settings["methods"] if _name(str(x)) == _name(method)]
+        name: Any = _spelled(method, settings["methods"]) or method
+        labels = map(self._label, options, self._options.values())
         cell = Cell(
-            names[0] if len(names) == 1 else method,
+            name,
             _count(batch_size),
-            NESTEROV if _name(momentum) == NESTEROV else self._member(momentum, "momentums"),
-            self._member(alpha0, "alphas"),
+            self._label(momentum, settings["momentums"]) or self.number(momentum),
+            self._member(alpha0, settings["alphas"]),
             _count(seed),
+            options_of(self._options, labels),
         )
-        if not all(x in axis for x, axis in zip(cell, axes_of(settings), strict=True)):
-            raise ValueError(f"the run {tuple(cell)} is not in config.json")
+        own, axes = (
+            dict((*zip(KEYS[1:], cell[1:], strict=False), *cell.options)),
+            axes_of(settings, cell.method),
+        )
+        known = name in settings["methods"] and own.keys() == axes.keys()
+        if not (known and all(x in axes[column] for column, x in own.items())):
+            raise ValueError(f"the run {_described(cell)} is not in config.json")
         return cell
 
-    def _member(self, text: str, axis: str) -> float:
+    def _label(self, text: str, axis: Sequence[Label]) -> Label | None:
+        named = _spelled(text, [x for x in axis if not is_number(x)])
+        if named is not None or text.lower() in (*_MISSING, "nan"):
+            return named
+        return self._member(text, axis)
+
+    def _member(self, text: str, axis: Sequence[Label]) -> float:
         """The value on the axis of which `text` keeps some of the digits."""
         value = self.number(text)
-        members = [x for x in self._settings[axis] if not isinstance(x, str)]
+        members = [x for x in axis if is_number(x)]
         if value in members or not math.isfinite(value):
-            return value
+            return members[members.index(value)] if value in members else value
         mantissa, _, exponent = text.lower().replace(",", ".").partition("e")
         last_place = 10.0 ** (int(exponent or 0) - len(mantissa.partition(".")[2]))
         # Spreadsheets keep 15 digits, and may write zeros after them.
