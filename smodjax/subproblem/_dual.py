@@ -182,11 +182,16 @@ class _Dual:
         rank = trees.size(self.problem.centre) + int(np.count_nonzero(curved))
         if isinstance(self.outer, MixedBox) and self.outer.has_free_rows:
             return _with_free_rows_eliminated(self.solver, self.outer, matrix, program, noise, rank)
-        return _maximize(self.solver, matrix, program, noise, rank)
+        # With no rank, the solver's own `dimension` does not bound it either.
+        return _maximize(self.solver, matrix, program, noise, None if curved.all() else rank)
 
 
 def _maximize(
-    solver: Solver, matrix: Array, program: tuple[Array, Array, Array], noise: Array, rank: int
+    solver: Solver,
+    matrix: Array,
+    program: tuple[Array, Array, Array],
+    noise: Array,
+    rank: int | None,
 ) -> tuple[Array, Array]:
     if isinstance(solver, ActiveSet):
         return solver(matrix, *program, noise, rank)

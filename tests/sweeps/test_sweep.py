@@ -118,6 +118,14 @@ def test_shuffles_drawn_once_are_those_that_each_run_would_draw(monkeypatch, gen
     assert_same(sweep(problem, record=record, **options), drawn, rtol=1e-10)
 
 
+def test_squares_on_gram_matrices_with_more_samples_than_parameters():
+    inner = smod.LinkedInner(lambda s: s["a"], lambda t, s: t - s["b"])
+    problem = dataclasses.replace(PROBLEM, objective=smod.Composite(smod.losses.squared(), inner))
+    (run,) = sweep(problem, batch_sizes=[10], alphas=[5.0], seeds=1, target=-np.inf).runs
+    x = loop(problem, run, "shuffle", 1, -np.inf)[2]
+    assert not run.unconverged and run.distance == pytest.approx(problem.distance_to_truth(x))
+
+
 def test_a_diverged_run_disturbs_no_other_and_a_seed_repeats():
     mixed, alone = (
         sweep(methods=["sgd"], alphas=[1e6, 0.5]),
