@@ -64,6 +64,7 @@ class Batches:
         batch = self.problem.sampler(
             jax.random.fold_in(jax.random.key(draw[0]), draw[1]), self.sizes
         )
+        batch = self.problem.objective.read(batch, self.problem.params)
         found, wanted = (jax.tree.map(lambda x: jnp.shape(x)[1:], tree) for tree in (batch, data))
         if found != wanted:
             raise ValueError(
