@@ -2,6 +2,7 @@
 
 import keyword
 import math
+import operator
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TypeVar, cast
 
@@ -26,8 +27,10 @@ _TAKEN = {*TRACE_COLUMNS, *dir(Run), "column", "self"} - {"momentum"}
 
 def listed(values: Iterable[_Item]) -> list[_Item]:
     """One value or several, with Python's own numbers and strings for NumPy's."""
-    items = values if np.iterable(values) and not isinstance(values, str | Mapping) else [values]
-    return [cast(Tree, x).item() if getattr(x, "shape", None) == () else x for x in items]
+    items: Tree = (
+        values if np.iterable(values) and not isinstance(values, str | Mapping) else [values]
+    )
+    return [x.item() if getattr(x, "shape", None) == () else x for x in items]
 
 
 def named(what: str, items: Mapping[str, _Item] | Sequence[_Item]) -> list[tuple[str, _Item]]:
@@ -127,7 +130,7 @@ def batch_sizes(given: Iterable[Tree], problem: Problem) -> dict[int, Tree]:
     sizes = [jax.tree.map(lambda m: np.asarray(m).tolist(), each) for each in listed(given)]
     checks.count("A batch size", sizes)
     for each in (each for each in sizes if not isinstance(each, int)):
-        if jax.tree.structure(each) != jax.tree.structure(problem.counts):
+        if operator.ne(jax.tree.structure(each), jax.tree.structure(problem.counts)):
             raise ValueError(
                 f"A batch size is a number, or for a Sum a dict by its terms that have data. Got "
                 f"{each} for the samples {problem.counts}."

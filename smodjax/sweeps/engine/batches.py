@@ -45,7 +45,7 @@ class Batches:
             found.append(
                 sample_indices(self.sampling, seed + i * _SEEDS_APART, epoch, positions, n)
             )
-        return structure.unflatten(found)
+        return jax.tree.unflatten(structure, found)
 
     def in_order(self, count: int) -> Tree:
         """So many draws that depend on no shuffle."""
@@ -71,7 +71,7 @@ class Batches:
                 f"The sampler's samples have shapes {found}, and those of the data {wanted}."
             )
         counts = self.problem.counts_of(batch)
-        if jax.tree.structure(counts) == jax.tree.structure(self.sizes) and counts != self.sizes:
+        if isinstance(counts, int) == isinstance(self.sizes, int) and counts != self.sizes:
             raise ValueError(f"The sampler returned {counts} samples for m = {self.sizes}.")
         return trees.cast_floats(batch, trees.working_dtype(self.problem.params)), None
 

@@ -31,6 +31,7 @@ from smodjax.sweeps.engine.batches import Batches
 from smodjax.sweeps.grid import (
     NESTEROV,
     Cell,
+    Label,
     SweepSettings,
     axes_of,
     is_number,
@@ -132,33 +133,26 @@ def _trials(plan: Plan, settings: SweepSettings, name: str) -> Iterator[tuple[st
 
     One has the least step size and numbers, and one the greatest, for each kind of momentum.
     """
-    (_, sizes), (_, momentums), *options, (_, alphas), _ = axes_of(settings, name).items()
-    beta = max(filter(is_number, momentums), default=0.0)
-    kinds = dict.fromkeys(beta if is_number(x) and x else x for x in momentums)
-    usual = [x for x in kinds if is_number(x) or x == NESTEROV]
-    choices = [
-        [("momentum", usual)] * bool(usual) + [("momentum", x) for x in kinds if x not in usual]
-    ]
-    for option, axis in options:
-        numbers = [x for x in axis if is_number(x)]
-        choices.append(
-            [(option, numbers)] * bool(numbers) + [(option, x) for x in axis if not is_number(x)]
-        )
-    for choice in itertools.product(*choices):
-        named = {key: x for key, x in choice if not isinstance(x, list)}
-        if any(
-            isinstance(x, str) and x not in plan.values.get(key, ()) for key, x in named.items()
-        ):
-            continue  # only the folder has it
-        (_, momentum), *others = choice
-        cells = []
-        for kind, end in itertools.product(
-            [momentum] if "momentum" in named else usual, (min, max)
-        ):
-            labels = (end(x) if isinstance(x, list) else x for _, x in others)
-            own = options_of((key for key, _ in others), labels)
-            cells.append(Cell(name, min(sizes), kind, end(alphas), 0, own))
-        suffix = ", ".join(f"{key}={x}" for key, x in sorted(named.items()))
+    axes = axes_of(settings, name)
+    beta = max(filter(is_number, axes["momentum"]), default=0.0)
+    axes["momentum"] = [*dict.fromkeys(beta if is_number(x) and x else x for x in axes["momentum"])]
+    keys, m = list(axes)[1:-2], min(settings["batch_sizes"])
+
+    def groups(key: str) -> list[tuple[str, list[Label]]]:
+        """The values that are tried together, and what a title says of them."""
+        usual = [x for x in axes[key] if is_number(x) or (key, x) == ("momentum", NESTEROV)]
+        own = plan.values.get(key, {})  # a name that only the folder has cannot be tried
+        named = [(f"{key}={x}", [x]) for x in axes[key] if x not in usual and x in own]
+        return [("", usual)] * bool(usual) + named
+
+    for choice in itertools.product(*map(groups, keys)):
+        words, (momentums, *options) = zip(*choice, strict=True)
+        cells = [
+            Cell(name, m, x, end(settings["alphas"]), 0, options_of(keys[1:], map(end, options)))
+            for x in momentums
+            for end in (min, max)
+        ]
+        suffix = ", ".join(sorted(filter(None, words)))
         yield f"the method {name}{suffix and ' with '}{suffix}", cells
 
 
@@ -174,7 +168,7 @@ def _of_readings(plan: Plan, title: str, cell: Cell, params: Tree) -> dict[str, 
     names, read = plan.recorder.of_state, plan.recorder.reader(state)
     values = np.full(len(names), np.nan)
     if read is not None:
-        given = params, structure.unflatten(itertools.starmap(filled, enumerate(shapes)))
+        given = params, jax.tree.unflatten(structure, itertools.starmap(filled, enumerate(shapes)))
         values = np.asarray(programs.compiled(read, *given)(*given))
     return {
         f"the metric {x} of {title}": _condense([v]) for x, v in zip(names, values, strict=True)
