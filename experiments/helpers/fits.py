@@ -19,6 +19,7 @@ class Fit(NamedTuple):
 
 
 def _recovery(problem: smod.Problem, seed: int) -> Fit:
+    assert isinstance(problem.objective, smod.Composite)
     return Fit(
         problem.objective, problem.data, problem.random_params(seed), problem.distance_to_truth
     )

@@ -159,7 +159,7 @@ def _linear_model(built: problem_flags.Built, solution: smod.Solution) -> linear
 
 def _standard_errors(problem: smod.Problem, params: np.ndarray) -> np.ndarray:
     """Of several classes, the first is held at zero, and gets NaN."""
-    objective = problem.objective
+    objective = problem.objective.terms[0].composite  # the command's problems have one
     if params.ndim == 1:
         return np.sqrt(np.diag(smod.covariance(objective, problem.data, params)))
     held = smod.Composite(
