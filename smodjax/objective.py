@@ -48,6 +48,34 @@ class Term:
             tree = tree.get(key) if isinstance(tree, Mapping) else None
         return tree
 
+    def put(self, tree: Tree, entry: Tree) -> Tree:
+        """The tree, with another entry for this term."""
+        if not self.path:
+            return entry
+        below = dataclasses.replace(self, path=self.path[1:])
+        return {**tree, self.path[0]: below.put(tree[self.path[0]], entry)}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Reweighted:
+    """A term's samples with a further weight for each, as from importance sampling."""
+
+    samples: Tree
+    weights: Array
+
+    @classmethod
+    def of(cls, batch: Tree, weights: Array) -> "Reweighted":
+        return (
+            cls(batch.samples, weights * batch.weights)
+            if isinstance(batch, cls)
+            else cls(batch, weights)
+        )
+
+
+def _samples(batch: Tree) -> Tree:
+    return batch.samples if isinstance(batch, Reweighted) else batch
+
 
 class _Terms:
     """What a `Composite`, which is a sum of one term, shares with a `Sum`."""
@@ -80,10 +108,12 @@ class _Terms:
         """
         _check_keys([term.path for term in self.terms], data)
         for term in self.terms:
+            if isinstance(term.of(data), Reweighted):  # its samples have come through here
+                continue
             if term.of(data) is not None or isinstance(self, Composite):
                 name = ("data" if whole else "batch") + "".join(f"[{k!r}]" for k in term.path)
                 samples = _admitted(name, *_with_samples(term, term.of(data)), params, whole)
-                data = _replaced(data, term.path, samples)
+                data = term.put(data, samples)
         return data
 
     def split(self, batch: Tree) -> list[tuple["Composite", Tree]]:
@@ -161,6 +191,8 @@ class Composite(_Terms):
     def loss(self, batch: Tree, params: Tree = None) -> Loss:
         """The outer loss of this batch's residuals, with its weights and what else it reads."""
         batch = self.read(batch, params)
+        if isinstance(batch, Reweighted):
+            return Weighted(self.loss(batch.samples), batch.weights)
         if self.weight is None:
             return self.outer.on(batch)
         return weighted(self.outer, batch, self.weights(batch))
@@ -190,6 +222,7 @@ class Composite(_Terms):
 
     def guarded(self, function: Callable[[Tree, Tree], Tree], params: Tree, batch: Tree) -> Tree:
         """`function` of the parameters and the `usable` batch, or ones if no sample is usable."""
+        batch = _samples(batch)
         if self.weight is None:
             return function(params, batch)
         kept = self._kept(params, batch)
@@ -401,10 +434,6 @@ def _admitted(name: str, term: Composite, samples: Tree, params: Tree, whole: bo
     return gate.admit(
         name, samples, whole, sparse.converted, lambda x: jax.eval_shape(evaluate, x), weights
     )
-
-
-def _replaced(batch: Tree, path: tuple[str, ...], samples: Tree) -> Tree:
-    return {**batch, path[0]: _replaced(batch[path[0]], path[1:], samples)} if path else samples
 
 
 def _with_samples(term: Term, samples: Tree) -> tuple[Composite, Tree]:

@@ -41,6 +41,10 @@ def _derivative(case: Case) -> Case:
     return jax.grad(lambda *given: jax.tree.leaves(function(*given))[0].sum(), 1), given
 
 
+def _gauss_newton(objective: Any, learning_rate: float) -> Any:
+    return smod.gauss_newton(objective, max_rows=8, max_learning_rate=learning_rate)
+
+
 def _adaptive(objective: Any, learning_rate: float) -> Any:
     return smod.adaptive(smod.prox_linear, objective, max_learning_rate=learning_rate)
 
@@ -57,6 +61,7 @@ def cases(dtype: str) -> dict[str, Case]:
     factors = 2 * (np.ones((1000, 10), dtype),), (np.arange(32), np.arange(32), np.ones(32, dtype))
     absolute, spl = of(losses.absolute()), functools.partial(_step, smod.prox_linear)
     corrected = functools.partial(smod.variance_reduced, smod.prox_linear, data=dense()[1])
+    mixed = smod.Sum(a=of(losses.squared()), b=0.5 * absolute)
     soft_threshold = losses.custom(
         lambda r: jnp.sum(jnp.abs(r)), lambda r, step: r - jnp.clip(r, -step, step)
     )
@@ -67,6 +72,9 @@ def cases(dtype: str) -> dict[str, Case]:
         "truncated": _step(smod.truncated, absolute, dense()),
         "adaptive": _step(_adaptive, of(losses.squared()), dense()),
         "variance_reduced": _step(corrected, of(losses.squared()), dense()),
+        "gauss_newton on a Sum": _step(
+            _gauss_newton, mixed, (dense()[0], dict.fromkeys("ab", dense()[1]))
+        ),
         "hinge": spl(of(losses.hinge()), dense()),
         "quantile": spl(of(losses.quantile(0.3)), dense()),
         "huber": spl(of(losses.huber()), dense()),
@@ -88,6 +96,7 @@ def cases(dtype: str) -> dict[str, Case]:
         "sparse rows": spl(of(losses.logistic()), sparse, regularizer=regularizers.l2_squared(0.1)),
         "a step's derivative": _derivative(_step(smod.prox_point, absolute, dense())),
         "solve": _fit(absolute, dense(50, 3)),
+        "solve, a Sum": _fit(mixed, (dense(50, 3)[0], dict.fromkeys("ab", dense(50, 3)[1]))),
         "solve, sparse": _fit(of(losses.hinge()), sparse, regularizer=regularizers.l1(0.1)),
         "solve's derivative": _derivative(_fit(of(losses.squared()), dense(50, 3), max_epochs=0)),
     }

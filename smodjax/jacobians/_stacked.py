@@ -59,6 +59,13 @@ class StackedBlock:
     def entries(self) -> int:
         return sum(part.entries for part in self.parts)
 
+    @property
+    def dense_shape(self) -> tuple[int, int] | None:
+        """That of its matrix, if most of its rows are stored dense anyway."""
+        shapes = [part.rows.shape for part in self.parts if isinstance(part, DenseBlock)]
+        mostly = 2 * sum(rows for rows, _ in shapes) >= sum(self.counts)
+        return (sum(self.counts), shapes[0][1]) if mostly else None
+
     def apply(self, leaf: Array) -> Array:
         return jnp.concatenate([part.apply(leaf) for part in self.parts])
 

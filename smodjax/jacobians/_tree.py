@@ -11,7 +11,7 @@ from smodjax import sparse
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians._base import Block, Form
-from smodjax.jacobians._dense import DenseBlock
+from smodjax.jacobians._dense import DenseBlock, is_narrow, joint_gram
 from smodjax.jacobians._lookup import LookupBlock
 
 
@@ -48,10 +48,16 @@ class TreeJacobian:
 
     def gram(self, weights: Tree = None) -> Array:
         """J J^T, or J diag(weights) J^T for weights like the parameters."""
-        if weights is None:
-            return trees.total([block.gram(None) for block in self.blocks])
-        leaves = self.structure.flatten_up_to(weights)
-        return trees.total([b.gram(leaf) for b, leaf in zip(self.blocks, leaves, strict=True)])
+        leaves = (
+            [None] * len(self.blocks) if weights is None else self.structure.flatten_up_to(weights)
+        )
+        apart, narrow = [], []
+        for block, leaf in zip(self.blocks, leaves, strict=True):
+            if is_narrow(block):
+                narrow.append((DenseBlock.of(block.dense()).rows, leaf))
+            else:
+                apart.append(block.gram(leaf))
+        return trees.total(apart + ([joint_gram(narrow)] if narrow else []))
 
     def gram_diagonal(self) -> Array:
         """The squared norms of the rows."""

@@ -2,6 +2,7 @@
 
 from smodjax.methods import models, momentum, preconditioners
 from smodjax.methods.adaptive import AdaptiveState, adaptive
+from smodjax.methods.gauss_newton import gauss_newton
 from smodjax.methods.models import coordinate_free
 from smodjax.methods.optimizers import (
     check_problem,
@@ -15,6 +16,7 @@ from smodjax.methods.optimizers import (
 )
 from smodjax.methods.recipe import ModelBasedState, PreconditionedState, Recipe, states_in
 from smodjax.methods.stationarity import moreau_envelope
+from smodjax.methods.subsampling import SubsampledState, subsampled
 from smodjax.methods.transformation import Optimizer
 from smodjax.methods.variance_reduction import VarianceReducedState, variance_reduced
 
@@ -24,10 +26,12 @@ __all__ = [
     "Optimizer",
     "PreconditionedState",
     "Recipe",
+    "SubsampledState",
     "VarianceReducedState",
     "adaptive",
     "check_problem",
     "coordinate_free",
+    "gauss_newton",
     "model_based",
     "models",
     "momentum",
@@ -39,6 +43,7 @@ __all__ = [
     "recipe_in",
     "states_in",
     "subgradient",
+    "subsampled",
     "truncated",
     "variance_reduced",
 ]

@@ -10,7 +10,7 @@ import optax
 from jax import Array, lax
 
 from smodjax._compile import precision
-from smodjax._support import trees
+from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.methods import optimizers
 from smodjax.methods.models import SampleLoss
@@ -53,6 +53,7 @@ def adaptive(
     objective: Objective | SampleLoss,
     *,
     max_learning_rate: optax.ScalarOrSchedule | None = None,
+    max_radius: float | None = None,
     **options: object,
 ) -> Optimizer:
     """`method(objective, learning_rate, **options)`, with a rate that it finds by itself.
@@ -64,7 +65,8 @@ def adaptive(
     gets Fletcher's second-order correction, which lets it follow a curved valley.
 
     This is for data that can be fitted exactly. A batch does not show noise, so on noisy data give
-    a `max_learning_rate` that decays.
+    a `max_learning_rate` that decays. A `max_radius` keeps the rate below max_radius^2 / (2 loss),
+    at which no step is longer than that. This is Yamashita and Fukushima's damping.
 
     >>> import jax.numpy as jnp, optax, smodjax as smod
     >>> objective = smod.Composite(smod.losses.squared(), lambda x, t: jnp.exp(x * t) - 2**t)
@@ -82,6 +84,8 @@ def adaptive(
     recipe = optimizers.recipe_of(method, objective, _FIRST_RATE, **options)
     if max_learning_rate is not None:
         optimizers.check_rate("max_learning_rate", max_learning_rate)
+    if max_radius is not None:
+        checks.positive("max_radius", max_radius)
 
     def init(params: Tree) -> AdaptiveState:
         rate, ratio = trees.cast((_FIRST_RATE, 1), state_dtype(params))
@@ -90,22 +94,33 @@ def adaptive(
     capped = recipe._replace(
         learning_rate=float("inf") if max_learning_rate is None else max_learning_rate
     )
-    return transformation(capped, init, _step)
+    return transformation(capped, init, jax.tree_util.Partial(_step, max_radius))
 
 
 def _step(
-    recipe: Recipe, state: AdaptiveState, params: Tree, batch: Tree, grad: Tree, added: Tree
+    radius: float | None,
+    recipe: Recipe,
+    state: AdaptiveState,
+    params: Tree,
+    batch: Tree,
+    grad: Tree,
+    added: Tree,
 ) -> tuple[Tree, AdaptiveState]:
     """The recipe's own learning rate is the cap."""
     inner, dtype = state.inner_state, trees.working_dtype(params)
     rate = jnp.minimum(state.learning_rate, rate_at(recipe.learning_rate, inner.count, dtype))
+    if radius is not None:
+        loss = lax.stop_gradient(jnp.abs(recipe.objective(params, batch)))
+        rate = jnp.fmin(rate, (radius**2 / (2 * loss)).astype(dtype))
     recipe = recipe._replace(learning_rate=rate)
     posed = recipe.pose(inner, params, batch, grad, added)
     problem = posed.problem
     step = recipe.minimize(problem)
-    predicted = problem.model(step.point) + problem.penalty(step.point)
-    step = _corrected(recipe, posed, step)
-    ratio, binding = lax.stop_gradient(_judge(posed, step.point, predicted))
+    share = jnp.asarray(getattr(recipe.momentum, "share", lambda _: 1)(inner.count), dtype)
+    trial = trees.scale(share, step.point)
+    predicted = problem.model(trial) + problem.penalty(trial)
+    step = _corrected(recipe, posed, step, share)
+    ratio, binding = lax.stop_gradient(_judge(posed, step.point, share, predicted))
 
     # A bad batch is no fault of the rate. Its step is returned for all to see.
     judged = jnp.isfinite(_value(posed, posed.anchor)) & (rate > 0)
@@ -122,19 +137,20 @@ def _step(
     return updates, AdaptiveState(inner._replace(memory=memory), rate, ratio, accepted)
 
 
-def _corrected(recipe: Recipe, posed: Posed, step: Step) -> Step:
-    """The second-order correction: solve again, with the residuals made exact at the step."""
+def _corrected(recipe: Recipe, posed: Posed, step: Step, share: Array) -> Step:
+    """The second-order correction: solve again, with the residuals made exact where x would go."""
     problem, model = posed.problem, posed.linearization
     if model is None:
         return step
-    missed = posed.minibatch.residuals(step.point) - model.residuals_at(step.point)
+    trial = trees.scale(share, step.point)
+    missed = (posed.minibatch.residuals(trial) - model.residuals_at(trial)) / share
     residuals = model.residuals + jnp.where(jnp.isfinite(missed), missed, 0)
     model = dataclasses.replace(model, residuals=residuals)
     second = recipe.minimize(dataclasses.replace(problem, model=model))
 
     def merit(point: Tree) -> Array:
         distance = _squared_distance(problem, point, problem.centre)
-        return _value(posed, point) + distance / (2 * problem.rate)
+        return _value(posed, trees.scale(share, point)) + share**2 * distance / (2 * problem.rate)
 
     limit = _LARGEST_CORRECTION**2 * _squared_distance(problem, step.point, problem.centre)
     sound = second.converged & (_squared_distance(problem, second.point, step.point) <= limit)
@@ -142,19 +158,19 @@ def _corrected(recipe: Recipe, posed: Posed, step: Step) -> Step:
     return best._replace(iterations=step.iterations + second.iterations)
 
 
-def _judge(posed: Posed, point: Tree, predicted: Array) -> tuple[Array, Array]:
+def _judge(posed: Posed, point: Tree, share: Array, predicted: Array) -> tuple[Array, Array]:
     """The ratio of actual to predicted reduction, and whether the rate limited the step."""
     problem = posed.problem
     before, rate = _value(posed, posed.anchor), problem.rate
     # A convex model predicts at least this from the centre. Momentum, a linear term or a start
     # outside the constraints may cost more than that, which says nothing against the model.
-    least = _squared_distance(problem, point, problem.centre) / rate
+    least = share * _squared_distance(problem, point, problem.centre) / rate
     reduction = jnp.maximum(before - predicted, least)
     # What rounding the loss and the parameters can hide, where the slope is step / rate.
     sizes = jax.tree.map(jnp.abs, (trees.subtract(point, problem.centre), posed.minibatch.iterate))
     limits = precision.limits(rate.dtype)
     unseen = _ROUNDING * limits.eps * (jnp.abs(before) + problem.dot(*sizes) / rate)
-    shortfall = _value(posed, point) - predicted
+    shortfall = _value(posed, trees.scale(share, point)) - predicted
     shortfall -= jnp.clip(shortfall, -unseen, unseen)
     binding = least > _BINDING * (reduction - unseen).clip(0)
     return 1 - shortfall / (reduction + limits.tiny), binding

@@ -7,13 +7,15 @@ import dataclasses
 from typing import ClassVar, Protocol, runtime_checkable
 
 import jax
+import jax.numpy as jnp
+import optax
 from jax import Array
 
 from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.methods.models import coordinate_free
 
-__all__ = ["Momentum", "Nesterov", "Polyak"]
+__all__ = ["Momentum", "Nesterov", "Polyak", "Relaxed"]
 
 
 @runtime_checkable
@@ -28,6 +30,7 @@ class Momentum(Protocol):
         is solved at a tiny rate, and `share` is the learning rate over it, for its derivative.
       anchor_at_iterate = True, in its own class: the anchor is always x, so a gradient passed to
         `update` is the slope there.
+      share(count): x moves only this share of the way to the solution, so `adaptive` judges there.
     """
 
     def init(self, params: Tree) -> Tree:
@@ -80,6 +83,37 @@ class Polyak:
 
 
 @coordinate_free
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Relaxed:
+    """Anchor x, centre x + beta (the last solution), and x moves a share of the way to the new one.
+
+    The memory is the last solution, in which each batch mends only what it sees. On the squared
+    loss this is SPRING, of Goldshlager, Abrahamsen and Lin. Both numbers may be schedules.
+    """
+
+    beta: optax.ScalarOrSchedule
+    relaxation: optax.ScalarOrSchedule
+    anchor_at_iterate: ClassVar[bool] = True
+
+    def init(self, params: Tree) -> Tree:
+        return trees.zeros_like(params)
+
+    def points(self, memory: Tree, params: Tree, count: Array, rate: Array) -> tuple[Tree, Tree]:
+        return trees.zeros_like(memory), trees.scale(
+            _at(self.beta, count).astype(rate.dtype), memory
+        )
+
+    def advance(
+        self, point: Tree, params: Tree, count: Array, rate: Array, memory: Tree = None
+    ) -> tuple[Tree, Tree]:
+        return trees.scale(self.share(count).astype(rate.dtype), point), point
+
+    def share(self, count: Array) -> Array:
+        return _at(self.relaxation, count)
+
+
+@coordinate_free
 @dataclasses.dataclass(frozen=True)
 class Nesterov:
     """Anchor y = (1 - theta) x + theta z, centre z, with theta = 2 / (k + 2). The memory is z."""
@@ -106,3 +140,7 @@ class Nesterov:
 
 def _theta(count: Array, rate: Array) -> Array:
     return 2 / (count.astype(rate.dtype) + 2)
+
+
+def _at(setting: optax.ScalarOrSchedule, count: Array) -> Array:
+    return jnp.asarray(setting(count) if callable(setting) else setting)

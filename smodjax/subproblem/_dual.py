@@ -27,7 +27,9 @@ from smodjax.subproblem._active_set import ActiveSet
 from smodjax.subproblem._problem import Candidate, Step, Subproblem, poisoned
 from smodjax.subproblem._solvers import (
     Solver,
+    cholesky,
     factorable_ridge,
+    factored,
     gap_tolerance,
     line_search,
     projected_gradient,
@@ -99,6 +101,11 @@ class _Dual:
         single = self.at_centre.size == 1 and not self.model.matrix_free
         self.closed = single and problem.regularizer is None
         self.given = self.given_terms()
+        self.factor = None  # of the squared loss's matrix, which is the same in every step
+        if solver is cholesky and problem.regularizer is None and isinstance(self.gram, Array):
+            self.factor = factored(
+                self.scale * self.gram + jnp.eye(len(self.diagonal), dtype=self.diagonal.dtype)
+            )
 
     def given_terms(self) -> Array:
         """The size of what cancels in each residual before any step."""
@@ -144,6 +151,11 @@ class _Dual:
 
         if isinstance(self.gram, ImplicitGram):
             change, iterations = self.by_products(last, times_gram, 0.0, self.gram.bound)
+        elif self.factor is not None:
+            change, iterations = (
+                linalg.cholesky_solve(self.factor, self.program(last)[0]),
+                jnp.int32(1),
+            )
         else:
             change, iterations = self.by_matrix(last, self.scale * self.gram)
         move = trees.add(last.point, -self.scale, self.problem.adjoint(change))

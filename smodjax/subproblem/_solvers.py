@@ -90,11 +90,13 @@ def factorable_ridge(matrix: Array) -> Array:
     return 4 * len(matrix) ** 0.5 * precision.limits(matrix.dtype).eps * linalg.diagonal(matrix)
 
 
+def factored(matrix: Array) -> Array:
+    return linalg.cholesky(matrix + jnp.diag(factorable_ridge(matrix)))
+
+
 def cholesky(matrix: Array, linear: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Solves matrix u = linear."""
-    del lower, upper
-    factor = jax.scipy.linalg.cho_factor(matrix + jnp.diag(factorable_ridge(matrix)), lower=True)
-    return jax.scipy.linalg.cho_solve(factor, linear), jnp.int32(1)
+    return linalg.cholesky_solve(factored(matrix), linear), jnp.int32(1)
 
 
 _ITERATIONS = 100  # between two checks of the duality gap, which cost about one iteration
