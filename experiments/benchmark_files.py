@@ -41,11 +41,11 @@ def _formats() -> Iterator[_Format]:
         return buffer.getvalue()
 
     plain, csv = text(",".join(["%.8g"] * 11)), functools.partial(pd.read_csv, header=None)
-    yield _Format("CSV", plain, 50_000, csv)
+    yield _Format("CSV", plain, 100_000, csv)
     commas = gzip.compress(plain.translate(bytes.maketrans(b",.", b";,")))
     european = functools.partial(csv, sep=";", decimal=",", compression="gzip")
-    yield _Format("decimal commas, gzipped", commas, 50_000, european)
-    yield _Format("CSV with text", text(",".join(["%.8g"] * 10) + ",kind %.0f"), 50_000, csv)
+    yield _Format("decimal commas, gzipped", commas, 100_000, european)
+    yield _Format("CSV with text", text(",".join(["%.8g"] * 10) + ",kind %.0f"), 100_000, csv)
     for words in (_WORDS, 10 * _WORDS):
         shape, buffer = (_BLOCK_ROWS, words), io.BytesIO()
         a = scipy.sparse.random_array(shape, density=_WORDS_IN_A_ROW / words, rng=rng)

@@ -77,7 +77,7 @@ class LinearModel:
 
     def description(self) -> dict[str, object]:
         """What solution.json holds as `model`."""
-        names = ("columns", "response", "categories", "labels")
+        names = ("columns", "response", "categories", "labels", "as_spelled")
         return {x: getattr(self.table, x) for x in names} | {"classes": self.classes.tolist()}
 
 
@@ -109,6 +109,7 @@ def load(folder: Path) -> LinearModel:
                 response=model["response"],
                 categories={name: tuple(x) for name, x in model["categories"].items()},
                 labels=tuple(model["labels"]),
+                as_spelled=model.get("as_spelled", False),
             )
             if len(table.columns) != width:
                 raise ValueError(f"it has {width} coefficients for {len(table.columns)} columns")

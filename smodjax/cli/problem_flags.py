@@ -32,7 +32,7 @@ _RECOVERY = ("phase_retrieval", "blind_deconvolution", "image", "coded_diffracti
 PROBLEMS = (*_RECOVERY, "matrix_completion", *LINEAR_MODELS)
 
 _READING = (
-    *("response", "ignore", "width"),
+    *("response", "ignore", "categorical", "width"),
     *("header", "decimal", "encoding", "drop_missing", "totals", "first_index"),
 )
 _ONLY_FOR = {
@@ -95,6 +95,7 @@ def define(values: flags.FlagValues, samples: int) -> None:
         "response", None, "The column to fit, by name or number from 1: the last if unset.", **into
     )
     flags.DEFINE_list("ignore", None, "Columns to leave out, by name or number.", **into)
+    flags.DEFINE_list("categorical", None, "Columns whose values are labels, as spelled.", **into)
     flags.DEFINE_integer("width", None, "A LIBSVM file's columns: found if unset.", 1, **into)
     define_parsing(values)
     flags.DEFINE_bool("sparse", None, "Hold the matrix sparse. If unset, where it pays.", **into)

@@ -53,10 +53,8 @@ def holds_arrays(path: PathLike) -> bool:
 
 def _npy(file: IO[bytes], name: str, source: object) -> np.ndarray:
     formats = np.lib.format
-    old = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
-        file
-    )
+    readers = formats.read_array_header_1_0, formats.read_array_header_2_0
+    shape, _, dtype = readers[formats.read_magic(file) != (1, 0)](file)
     if dtype.hasobject:
         raise ValueError(f"{name} holds Python objects, which are never unpickled.")
     memory.require(f"{name} {shape} in {source}", (8 + dtype.itemsize) * math.prod(shape))
@@ -64,18 +62,8 @@ def _npy(file: IO[bytes], name: str, source: object) -> np.ndarray:
     return formats.read_array(file, allow_pickle=False)
 
 
-@contextlib.contextmanager
-def _parsing(path: PathLike) -> Iterator[None]:
-    try:
-        yield
-    except (MemoryError, ImportError):
-        raise
-    except Exception as error:  # the parsers raise many types for a damaged file
-        raise ValueError(f"Cannot read {path}: {error}") from error
-
-
 def read_npy(path: PathLike) -> np.ndarray:
-    with _source.binary(path) as file, _parsing(path):
+    with _source.binary(path) as file, _source.parsing(path):
         return _npy(file, "the file", path)
 
 
@@ -194,7 +182,7 @@ class Archive:
 
     def __init__(self, path: PathLike, entries: Entries, loose: bool = False) -> None:
         self._path, self._loose = path, loose
-        with _parsing(path):
+        with _source.parsing(path):
             self._loaders = dict(entries)
 
     def find(self, *names: str) -> str | None:
@@ -214,7 +202,7 @@ class Archive:
         return None
 
     def read(self, entry: str, sparse: bool = False) -> Stored:
-        with contextlib.nullcontext() if self._loose else _parsing(self._path):
+        with contextlib.nullcontext() if self._loose else _source.parsing(self._path):
             value = self._loaders[entry]()
         return value if sparse else dense(f"{entry} in {self._path}", value)
 
@@ -238,11 +226,11 @@ def archive(path: PathLike) -> Iterator[Archive]:
         head = file.read(16)
         file.seek(0)
         if head.startswith((b"MATLAB 7.3", _HDF5)):
-            with _parsing(path):
+            with _source.parsing(path):
                 root = stack.enter_context(_open_hdf5(file, path))
             entries = _hdf5_entries(root, path, matlab=head.startswith(b"MATLAB"))
         elif head.startswith(b"PK"):
-            with _parsing(path):
+            with _source.parsing(path):
                 entries = _npz_entries(file, path)
         elif head.startswith(b"MATLAB") or Path(path).suffix.lower() == ".mat":
             entries = _matlab_entries(file, path)

@@ -34,6 +34,7 @@ class Dataset:
       labels: the values of a response of text. `b` holds positions among them.
       lines: the line of each row in a text file, or its number in a sheet or data frame.
       dropped: how many incomplete rows were left out.
+      as_spelled: whether `categories` and `labels` keep a number's spelling, as in 007 or 1.10.
     """
 
     a: "np.ndarray | csr_array" = dataclasses.field(repr=False)
@@ -46,6 +47,7 @@ class Dataset:
     labels: tuple[str, ...] = ()
     lines: np.ndarray | None = dataclasses.field(default=None, repr=False)
     dropped: int = 0
+    as_spelled: bool = dataclasses.field(default=True, repr=False)
 
     def __post_init__(self) -> None:
         if not self.columns and np.ndim(self.a) == 2:
@@ -82,30 +84,49 @@ def dense(source: object, matrix: "np.ndarray | sparray") -> np.ndarray:
     return matrix.toarray()
 
 
-def sources(like: Dataset) -> list[str]:
+def _sources(like: Dataset) -> list[str]:
     """The columns of the file that `like` came from: one for all the indicators of a category."""
     parents = {f"{name}={x}": name for name, values in like.categories.items() for x in values}
     return list(dict.fromkeys(parents.get(name, name) for name in like.columns))
 
 
 class Selection(NamedTuple):
-    """The positions of the columns, and then that of the response if the file has it."""
+    """The positions of the columns, and then that of the response if the file has it.
+
+    `is_category` has the types that the user has settled, and `fitted` the values of an earlier
+    `Dataset`'s categories. Their keys count along `positions`.
+    """
 
     positions: list[int]
     columns: tuple[str, ...]
     response: str
+    is_category: dict[int, bool]
+    fitted: dict[int, tuple[str, ...]]
 
 
-class Choice(NamedTuple):
-    """Which columns to read: those that the options say, or those of an earlier `Dataset`."""
+class Rules(NamedTuple):
+    """What the user has settled, as in `read`. `decimal` is the decimal mark."""
 
-    response: Column | None = None
-    ignore: Sequence[Column] = ()
-    like: Dataset | None = None
+    response: Column | None
+    ignore: Sequence[Column]
+    categorical: Sequence[Column]
+    like: Dataset | None
+    drop_missing: bool | None
+    totals: str | None
+    decimal: str | None
+    header: int | None
+    encoding: str | None
+    first_index: int | None
+    width: int | None
+
+    def lone_column(self) -> str | None:
+        """The name of the only column that is needed, which can be so only in a prediction."""
+        wanted = _sources(self.like) if self.like else []
+        return wanted[0] if len(wanted) == 1 else None
 
     def select(self, path: PathLike, names: Sequence[str], index: int = 0) -> Selection:
         """`index` columns at the left hold the rows' labels."""
-        names = _numbered(names)
+        names = [name or f"x{j + 1}" for j, name in enumerate(names)]
         if self.like:
             return _match(path, ["(index)"] * index + names[index:], self.like)
         ignored = {_find(path, names, column) for column in self.ignore}
@@ -116,11 +137,13 @@ class Choice(NamedTuple):
             raise ValueError(f"{path} needs a column of numbers beside the response.")
         name, number = names[chosen[0]], chosen[0] + 1
         label = f"in column {number}" if name == f"x{number}" else name
-        return Selection(features + chosen, tuple(names[j] for j in features), label)
+        declared = {_find(path, names, column) for column in self.categorical}
+        types = {j: True for j, position in enumerate(features + chosen) if position in declared}
+        return Selection(features + chosen, tuple(names[j] for j in features), label, types, {})
 
 
 def _match(path: PathLike, names: list[str], like: Dataset) -> Selection:
-    wanted = sources(like)
+    wanted = _sources(like)
     if len(wanted) < len(like.columns) - sum(len(x) - 1 for x in like.categories.values()):
         raise ValueError("The fit has two columns of one name, so names cannot match them.")
     places, there = collections.defaultdict(list), set(map(_folded, names))
@@ -135,7 +158,9 @@ def _match(path: PathLike, names: list[str], like: Dataset) -> Selection:
     response = like.response.replace("in column ", "x")
     if _folded(response) in there and (j := _find(path, names, response)) not in positions:
         positions.append(j)
-    return Selection(positions, tuple(wanted), like.response)
+    values = [*(like.categories.get(name, ()) for name in wanted), like.labels][: len(positions)]
+    types = dict(enumerate(map(bool, values)))
+    return Selection(positions, tuple(wanted), like.response, types, dict(enumerate(values)))
 
 
 def _find(path: PathLike, names: Sequence[str], column: Column) -> int:
@@ -158,7 +183,3 @@ def _find(path: PathLike, names: Sequence[str], column: Column) -> int:
 
 def _folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def _numbered(names: Sequence[str]) -> list[str]:
-    return [name or f"x{j + 1}" for j, name in enumerate(names)]

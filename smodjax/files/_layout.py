@@ -1,22 +1,22 @@
-"""The shape of a table in text, told from its first lines.
+"""The shape of a table in text or on a sheet, told from its first lines.
 
-`detect` finds the separator that splits them best, then which row names the columns, and then
-which is the first of the data. Where a row could be either, it asks.
+First comes the separator that splits them best, then the row that names the columns, and then the
+first of the data. Where a row could be either, the user is asked.
 """
 
 import collections
 import csv
 import itertools
-import math
 import re
 import statistics
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from smodjax._support.checks import listed, plural
 from smodjax.files import _cells
+from smodjax.files._dataset import Rules
 from smodjax.files._design import SURELY_COUNTING
 from smodjax.files._source import PathLike, Text
 
@@ -25,60 +25,45 @@ _SEPARATORS = "\t;|, "
 # How much of a file is looked at: enough for a long preamble, and little for a wide table.
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _LONGEST_COUNTED = 400, 20_000, 4_000
 _COMMENT = re.compile(r"[#%]+(\s+|$)|#(?=[-+.\d])|```")
-_HASH_ID = re.compile(r"#\d[\w-]*")
 _SINGLE_QUOTED = re.compile(r"(^|[\t;|, ])'[^'\n]+'([\t;|, ]|$)", re.MULTILINE)
-
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?")
 _HINT = "Give the header's line number with --header, or --header=0 if there is none."
+# A unit, or Markdown's rule.
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|\S+/\S+|[%$€°].?|[kcmµn]?(g|m|s|l|L|V|A|W|Pa|Hz)|min|h|days|years|USD|EUR"
+    r"[(\[].*[)\]]|\S+/\S+|[%$€°]\D?|[kcmµn]?(g|m|s|l|L|V|A|W|Pa|Hz)|min|h|days|years|USD|EUR|[-:=]+"
 )
-# A number with something stuck to it, as in <5, 12% or (1.5).
-_DRESSED_NUMBER = re.compile(r"[^\w\s]{0,2} ?\d")
-
-
-class Dialect(NamedTuple):
-    """`hash_ids` is whether #12 at the start of a row is an id, and not a row commented out."""
-
-    separator: str
-    quote: str = '"'
-    hash_ids: bool = True
-
-    def is_comment(self, cells: list[str]) -> bool:
-        """Whether a row starts with # or %, and not as a spreadsheet's #N/A or ### does."""
-        first = cells[0]
-        if not first.startswith(("#", "%", "```")):
-            return False
-        if self.hash_ids and len(cells) > 1 and _HASH_ID.fullmatch(first):
-            return False
-        numbers = any(map(_cells.is_number, cells))
-        if first.startswith("##") and not first.strip("#") and numbers:
-            return False
-        return bool(_COMMENT.match(first)) or (_cells.is_word(first) and not numbers)
+# A spoilt number, as in <5, 12% or ca. 5, or a gap. Neither 1/s nor m2 is one.
+_FIGURE = re.compile(r"[^\w\s]{0,2} ?\d(?!/)|[^(\[]*[ .]\d|(NA|NaN|nan)$")
+Split = Iterable[tuple[int, list[str]]]  # rows, each with its line
 
 
 class Layout(NamedTuple):
-    """`names` has an entry per column, "" if unnamed. The `index_columns` come first."""
+    """`names` has an entry per column, "" if unnamed. The `index_columns` come first.
 
-    dialect: Dialect
+    `numeric` are the columns that hold numbers in the first `rows`. A sheet has no `separator`.
+    """
+
+    separator: str
+    quote: str
     names: list[str]
-    index_columns: int
     header_line: int
     first_line: int
-    notes: list[str]
+    index_columns: int = 0
+    numeric: Sequence[int] = (0,)
+    rows: Sequence[list[str]] = ()
+    notes: Sequence[str] = ()
 
 
 class _Row(NamedTuple):
     line: int
     cells: list[str]
-    comment: bool = False
+    comment: bool
 
 
 def rows(
-    text: Text, dialect: Dialect, lines: Iterable[str], first_line: int = 1
-) -> Iterator[tuple[int, list[str]]]:
+    path: PathLike, separator: str, quote: str, lines: Iterable[str], first_line: int = 1
+) -> Split:
     """Splits lines into cells, and numbers each row by the line on which it starts."""
-    separator, quote, _ = dialect
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     reader = csv.reader(lines, delimiter=separator, quotechar=quote, skipinitialspace=True)
@@ -88,10 +73,10 @@ def rows(
             yield line, cells
             line = first_line + reader.line_num
     except csv.Error as error:
-        raise ValueError(f"{text.path}, line {line}: is a quote left open? ({error})") from None
+        raise ValueError(f"{path}, line {line}: is a quote left open? ({error})") from None
 
 
-def tidy(cells: list[str]) -> list[str]:
+def tidy(cells: Iterable[str]) -> list[str]:
     """Without the space around cells and the empty cells at the end."""
     cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
@@ -99,305 +84,268 @@ def tidy(cells: list[str]) -> list[str]:
     return cells
 
 
+def is_comment(cells: list[str], labelled: bool, typed: bool) -> bool:
+    """Whether a row starts with # or %, but not with #N/A, ###, or #12 in a `labelled` column."""
+    if not (first := cells[0]).startswith(("#", "%", "```")) or (typed and cells[1:]):
+        return False
+    numbers = any(map(_cells.is_number, cells))
+    if numbers and re.fullmatch(r"##+|#\d.*" if labelled else "##+", first):
+        return False
+    return bool(_COMMENT.match(first)) or (_cells.is_word(first) and not numbers)
+
+
 def skipped_note(lines: Sequence[int], what: str) -> str:
     return f"Skipped {plural(len(lines), 'line')} {what} (line {listed(lines, 3)})."
 
 
-def _first_lines(text: Text) -> list[str]:
-    """A line with no digit may be a preamble's, and counts a tenth."""
-    lines: list[str] = []
-    kept = size = 0.0
-    for line in text.lines():
-        lines.append(line)
-        if line.strip() and (_HASH_ID.match(line) or not _COMMENT.match(line)):
-            weight = 1 if re.search(r"\d", line) else 0.1
-            kept, size = kept + weight, size + weight * min(len(line), _LONGEST_COUNTED)
-        if kept >= _SAMPLE_LINES or size >= _SAMPLE_CHARACTERS:
-            break
-    return lines
-
-
-def _pure(found: list[_Row]) -> list[_Row]:
-    """The rows of numbers with no word, if from the first of them on they are the rule."""
-    pure = [
-        row
-        for row in found
-        if len(row.cells) > 1 and not row.comment and not any(map(_cells.is_word, row.cells))
-        if any(map(_cells.is_number, row.cells))
-    ]
-    rest = [row for row in found if pure and row.line >= pure[0].line and not row.comment]
-    return pure if 2 * len(pure) >= len(rest) else []
-
-
-def _later_half(found: list[_Row]) -> list[_Row]:
-    """Rows that are clear of any title, in a table with text."""
-    rows = [row for row in found if not row.comment]
-    numbered = [row for row in rows if any(map(_cells.is_number, row.cells))]
-    rows = numbered if 4 * len(numbered) >= len(rows) else rows
-    return rows[len(rows) // 2 :]
-
-
-def _split(text: Text, lines: list[str]) -> tuple[Dialect, list[_Row], list[_Row]]:
-    """The rows, and some that are surely data, under the best separator.
-
-    That is the first to make the most rows of numbers, or else the most rows of one length.
-    """
-    joined, tried = "".join(lines), []
-    quote = "'" if '"' not in joined and _SINGLE_QUOTED.search(joined) else '"'
-    problem = "has no rows of numbers in two or more columns" if joined.strip() else "is empty"
-    failure = ValueError(f"{text.path} {problem}.")
-    for separator in filter(joined.__contains__, _SEPARATORS):
-        dialect = Dialect(separator, quote)
-        try:
-            split = [(line, x) for line, raw in rows(text, dialect, lines) if (x := tidy(raw))]
-        except ValueError as error:  # as when a long line is all one cell
-            failure = error if quote in joined else failure
-            continue
-        firsts = [cells[0] for _, cells in split]
-        ids = sum(map(_cells.is_number, firsts)) < sum(map(_cells.is_word, firsts[1:]))
-        dialect = dialect._replace(hash_ids=ids)
-        found = [_Row(line, cells, dialect.is_comment(cells)) for line, cells in split]
-        body = (pure := _pure(found)) or _later_half(found)
-        if 2 * sum(len(row.cells) > 1 for row in body) > len(body) and (pure or len(found) > 1):
-            lengths = collections.Counter(len(x.cells) for x in found if len(x.cells) > 1)
-            tried.append(((len(pure), not pure and max(lengths.values())), dialect, found, body))
-    if not tried:
-        raise failure
-    return max(tried, key=lambda choice: choice[0])[1:]
-
-
 class _Sample:
-    """The first rows of a table. `body` holds some that are surely data, which type the columns."""
+    """The first rows of a table. `body` holds some that are surely data, which type the columns.
 
-    def __init__(self, path: PathLike, separator: str, rows: list[_Row], body: list[_Row]) -> None:
-        self.path, self.separator, self.rows, self.body = path, separator, rows, body
+    `score` counts the rows of numbers alone, or else those of one length. It is () for no table.
+    """
+
+    def __init__(self, path: PathLike, separator: str, split: Split) -> None:
+        self.path, self.separator = path, separator
+        split = [(line, cells) for line, raw in split if (cells := tidy(raw))]
+        firsts = [cells[0] for _, cells in split]
+        labelled = sum(map(_cells.is_number, firsts)) < sum(map(_cells.is_word, firsts[1:]))
+        self.rows = [_Row(i, x, is_comment(x, labelled, not separator)) for i, x in split]
+        rows = [row for row in self.rows if not row.comment]
+        numbered = [row for row in rows if any(map(_cells.is_number, row.cells))]
+        pure = [x for x in numbered if len(x.cells) > 1 and not any(map(_cells.is_word, x.cells))]
+        if pure:  # they must be the rule below the first of them, and among rows of its length
+            alike = sum(
+                x.line < pure[0].line and len(x.cells) == len(pure[0].cells) for x in numbered
+            )
+            pure *= 2 * len(pure) >= alike + sum(x.line >= pure[0].line for x in rows)
+        rows = numbered if 4 * len(numbered) >= len(rows) else rows
+        body = pure or rows[len(rows) // 2 :]  # which is clear of any title
+        self.score: tuple[int, ...] = ()
+        if 2 * sum(len(row.cells) > 1 for row in body) <= len(body) or not (pure or split[1:]):
+            return
+        lengths = collections.Counter(len(x.cells) for x in self.rows if len(x.cells) > 1)
+        self.score = len(pure), 0 if pure else max(lengths.values())
         self.width = max(statistics.multimode(len(row.cells) for row in body))
-        columns = list(zip(*(x.cells for x in body if len(x.cells) == self.width), strict=True))
-        self.numeric = [
-            j
-            for j, cells in enumerate(columns)
-            if sum(map(_cells.is_word, cells)) <= sum(map(_cells.is_number, cells))
-        ]
+        self.body = [row for row in body if len(row.cells) == self.width]
+
+    def layout(self, quote: str, lines: Sequence[str], header_line: int | None) -> Layout:
+        """`header_line` counts from 1, is 0 for no header, and None to find out."""
+        columns = list(zip(*(row.cells for row in self.body), strict=True))
+        words = [sum(map(_cells.is_word, x)) > sum(map(_cells.is_number, x)) for x in columns]
+        self.numeric = [j for j in range(self.width) if not words[j]]
         self.words = {
-            j: collections.Counter(row.cells[j] for row in rows if j < len(row.cells))
-            for j in sorted(set(range(self.width)) - set(self.numeric))
+            j: collections.Counter(row.cells[j] for row in self.rows if j < len(row.cells))
+            for j in itertools.compress(range(self.width), words)
         }
         # R writes no cell in the header for its row names, which are words or whole numbers.
-        labels = columns[0]
-        plain = all(label.isdecimal() or _cells.is_word(label) for label in labels)
-        self.labelled = plain and len(set(labels)) == len(labels)
+        plain = all(label.isdecimal() or _cells.is_word(label) for label in columns[0])
+        self.labelled = plain and len(set(columns[0])) == len(self.body)
+        header = self.header(lines) if header_line is None else None
+        header = next((row for row in self.rows if row.line == header_line), header)
+        if header_line and not header:
+            raise ValueError(f"{self.path} has no header on line {header_line}. {_HINT}")
+        later = [row for row in self.rows if not header or row.line > header.line]
+        first = next((x.line for x in later if self.starts(x, header, header_line is None)), 0)
+        if not first:
+            raise ValueError(f"{self.path} has no rows of numbers below its header.")
+        data = [row.cells for row in later if row.line >= first and not row.comment]
+        names = self.names(header) if header else []
+        names = [""] * (len(names) == self.width - 1 and self.labelled) + names
+        names += [""] * (self.width - len(names))
+        index = min(
+            len(list(itertools.takewhile(_UNNAMED.fullmatch, cells)))
+            for cells in ([names] if header else data)
+        )
+        skipped = [row.line for row in self.rows if row.line < first and row != header]
+        notes = [skipped_note(skipped, "of text above the data")] if skipped else []
+        if index:
+            notes.append(f"Left out {plural(index, 'unnamed column')} at the left, as an index.")
+        top = header.line if header else 0
+        return Layout(self.separator, quote, names, top, first, index, self.numeric, data, notes)
+
+    def figures(self, row: _Row) -> list[str]:
+        """The cells in the columns of numbers."""
+        return [row.cells[j] for j in self.numeric if j < len(row.cells)]
 
     def is_data(self, row: _Row) -> bool:
         """No word among the numbers, and a number, a gap, or words that recur in their columns."""
-        cells = row.cells + [""] * (self.width - len(row.cells))
-        numbers = [cells[j] for j in self.numeric]
-        if row.comment or len(row.cells) != self.width or any(map(_cells.is_word, numbers)):
+        if len(row.cells) != self.width or any(map(_cells.is_word, self.figures(row))):
             return False
-        if any(numbers):
-            return True
-        recurring = sum(counts[cells[j]] > 1 for j, counts in self.words.items())
-        return 2 * recurring > len(self.words)
+        recurring = sum(counts[row.cells[j]] > 1 for j, counts in self.words.items())
+        return any(self.figures(row)) or 2 * recurring > len(self.words)
+
+    def shared_values(self, row: _Row) -> int:
+        """How many of its words the data has in the same column."""
+        places = [j for j in self.words if j < len(row.cells) and _cells.is_word(row.cells[j])]
+        return sum(any(x.cells[j] == row.cells[j] for x in self.body if x != row) for j in places)
+
+    def question(self, row: _Row, meanings: str = "data or the names of the columns") -> ValueError:
+        where = f"{self.path}, line {row.line}"
+        return ValueError(f"{where}: {listed(row.cells, 8)} could be {meanings}. {_HINT}")
 
     def names(self, row: _Row) -> list[str]:
         """The cells without quotes, the # of numpy.savetxt or a comment after them."""
         names = [re.sub(r"^'(.*)'$", r"\1", _cells.printable(cell)) for cell in row.cells]
         names[0] = re.sub(r"^(#+ ?|%+$)", "", names[0])
         names = names[1:] if self.separator == " " and not names[0] else names
-        last = self.width - 1
-        if len(names) > self.width and names[self.width].startswith("#"):
-            return names[: self.width]
-        if len(names) > last and " # " in names[last]:
-            return [*names[:last], names[last].partition(" # ")[0]]
+        last, *rest = names[self.width - 1 :] or [""]
+        if " # " in last or "".join(rest).startswith("#"):
+            return [*names[: self.width - 1], last.partition(" # ")[0]]
         return names
 
-    def header(self, quoted: bool) -> _Row | None:
-        """`quoted` is whether a line above the data starts with a quote, as R's header does."""
-        first = next(filter(self.is_data, self.rows), self.body[0])
-        above = [row for row in self.rows if row.line < first.line]
-        named = [row._replace(cells=self.names(row)) for row in above]
-        worded = [row for row in named if _reads_as_names(row.cells)]
+    def header(self, lines: Sequence[str]) -> _Row | None:
+        """`lines` are those of a text file, as they are written."""
+        first = next((x for x in self.rows if not x.comment and self.is_data(x)), self.body[0])
+        above = self.rows[: self.rows.index(first)]
+        named = {x.line: names for x in above if _reads_as_names(names := self.names(x))}
         # With commas, a name too few more likely means a decimal comma, unless R's quotes show.
-        short = self.labelled and (quoted or self.separator != ",")
-        widths = (self.width, self.width - 1) if short else (self.width,)
+        quoted = any(line.startswith('"') for line in lines[: first.line])
+        least = self.width - (self.labelled and (quoted or self.separator != ","))
+        most = self.width if self.separator == " " else np.inf
+        prose = {x.line for x in above if lines and re.match(r'[^";|\t]*, ', lines[x.line - 1])}
 
-        def flaws(row: _Row) -> tuple[bool, int, bool, int]:
-            """Units, group names and titles repeat themselves or leave gaps. The nearest wins."""
-            misfit, corner = len(row.cells) not in widths, bool(_UNNAMED.fullmatch(row.cells[0]))
-            if not self.numeric:  # a row of data may then pass for names, so the first wins
-                return misfit, 0, row.comment, row.line
-            gaps = min(len(row.cells), self.width) - corner - len(set(filter(_is_name, row.cells)))
-            return misfit, max(gaps, 0), row.comment, -row.line
+        def flaws(row: _Row) -> tuple[int, ...]:
+            """Group names and titles leave gaps. The top of the nearest paragraph wins."""
+            names = [name for name in named[row.line] if name]
+            gaps = self.width - len(set(names)) - (not named[row.line][0])
+            gaps -= len(named[row.line]) < self.width
+            units = 2 * sum(bool(_UNIT.fullmatch(name)) for name in names) > len(names)
+            aside, paragraph = row.comment or row.line in prose, above.index(row) - row.line
+            paragraph *= bool(self.numeric)  # with no numbers, a row of data may pass for names
+            return len(names) > self.width, units, max(gaps, 0), aside, paragraph
 
-        fitting = [
-            row
-            for row in worded
-            if len(row.cells) in widths or (self.separator != " " and len(row.cells) > self.width)
-        ]
-        if fitting:
-            return next(row for row in above if row.line == min(fitting, key=flaws).line)
-        if self._numbers_are_names(first):
+        if fitting := [x for x in above if least <= len(named.get(x.line, ())) <= most]:
+            best = min(fitting, key=flaws)
+            numbers = list(filter(_cells.is_number, best.cells))
+            fractions = len(numbers) < SURELY_COUNTING and not all(map(str.isdecimal, numbers))
+            rival = any(x.line < best.line and not any(flaws(x)[2:4]) for x in fitting)
+            spoilt = rival and any(map(_FIGURE.match, self.figures(best)))
+            alike = len(self.numeric) <= 2 and 2 * self.shared_values(best) >= len(self.words) > 0
+            if self.numeric and (fractions or spoilt or alike):
+                raise self.question(best)
+            return best
+        if self.numbers_are_names(first):
             return first
-        last = next((row for row in worded if row.line == first.line - 1), None)
-        if last and self.separator != " " and not last.comment:
+        if (last := named.get(first.line - 1)) and self.separator != " " and not above[-1].comment:
             raise ValueError(
-                f"{self.path}: line {last.line} has {len(last.cells)} names, and line {first.line} "
-                f"has {self.width} values. Is there a {self.separator!r} inside the numbers? "
-                f"{_HINT}"
+                f"{self.path}: line {first.line - 1} has {len(last)} names, and line {first.line} "
+                f"has {self.width} values. Is there a separator inside the numbers? {_HINT}"
             )
         return None
 
-    def _numbers_are_names(self, row: _Row) -> bool:
+    def numbers_are_names(self, row: _Row) -> bool:
         """Whether a first row holds years, wavelengths or pandas' 0, 1, 2. If in doubt, asks."""
-        if len(row.cells) != self.width:
-            return False
-        places = [j for j in self.numeric if _cells.is_number(row.cells[j])]
         below = [x.cells for x in self.rows if x.line > row.line and len(x.cells) == self.width]
         corner = bool(_UNNAMED.fullmatch(row.cells[0])) and all(cells[0] for cells in below)
         if corner and below and self.labelled and (0 in self.words or below[0][0] in ("0", "1")):
             return True
-        if len(places) < 2:
+        places = [j for j in self.numeric if _cells.is_number(row.cells[j])]
+        table = np.array([[_cells.size(x[j]) for j in places] for x in [row.cells, *below]], float)
+        steps, long = np.diff(table), len(places) >= SURELY_COUNTING
+        ordered = np.all(steps > 0, axis=1) | np.all(steps < 0, axis=1)
+        if len(places) < 2 or not ordered[0]:
             return False
-        top = _numbers([row.cells], places)[0]
-        rest = _numbers(below, places)
-        fractions = [bool(re.search("[.,]", cells[j])) for cells in below for j in places]
+        top, rest = table[0], table[1:]
+        even = np.isclose(steps, steps[:, :1], rtol=0.01, atol=0).all(axis=1) & ordered
+        years = np.all((table >= 1800) & (table <= 2100) & (table % 1 == 0), axis=1)
         whole = all(row.cells[j].isdecimal() for j in places)
-        finer = whole and len(top) > 2 and 2 * sum(fractions) > len(fractions)
-        long = len(top) >= SURELY_COUNTING
-        if whole and np.array_equal(top, range(len(top))):
-            sure, possible = long or finer, True  # 0, 1 also starts many a curve
-        elif not _monotone(top):
+        counts = whole and np.array_equal(top, range(len(top)))  # 0, 1 also starts many a curve
+        fractions = sum(not cells[j].lstrip("-").isdecimal() for cells in below for j in places)
+        finer = whole and even[0] and len(top) > 2 and 2 * fractions > rest.size
+        dated = years[0] and 2 * years[1:].sum() < max(len(rest), 1)
+        odd = any(x[row.cells[j]] == 1 and 2 * len(x) <= x.total() for j, x in self.words.items())
+        if not (counts or finer or dated or odd or _stands_out(top, rest, ordered, even)):
             return False
-        else:
-            dated = _years(top) and not (len(rest) and 2 * _years(rest).sum() >= len(rest))
-            sure = long and bool(dated or (finer and _even(top)))
-            # A name among the values of a category is another sign.
-            odd = any(
-                x[row.cells[j]] == 1 and 2 * len(x) <= x.total() for j, x in self.words.items()
-            )
-            possible = bool(dated or odd or (finer and _even(top)) or _stands_out(top, rest))
-        if possible and not (sure or corner):
-            raise ValueError(
-                f"{self.path}, line {row.line}: {listed(row.cells, 8)} could be data or the names "
-                f"of the columns. {_HINT}"
-            )
-        return bool(possible)
+        if corner or sum([long, counts, finer or dated]) > 1:
+            return True
+        raise self.question(row)
 
-    def first_data(self, header: _Row | None) -> _Row | None:
-        """A faulty first row must start the data too, to be reported and not skipped."""
-        for row in self.rows:
-            if row.comment or (header and row.line <= header.line):
-                continue
-            words, numbers = (sum(map(f, row.cells)) for f in (_cells.is_word, _cells.is_number))
-            as_wide = len(row.cells) >= self.width
-            if not words or self.is_data(row):
-                return row
-            if not header:
-                starts = numbers > words or (numbers > 0 and as_wide)
-            else:  # units stand above numbers, and a subtitle is short
-                cells = row.cells + [""] * self.width
-                units = any(_cells.is_word(cells[j]) for j in self.numeric)
-                spoilt = all(map(_DRESSED_NUMBER.match, row.cells))
-                starts = numbers > 0 or spoilt or (not units and len(row.cells) > 1)
-            if starts:
-                return row
-        return None
+    def starts(self, row: _Row, header: _Row | None, unsure: bool) -> bool:
+        """Whether the data starts here. A faulty first row must, to be reported and not skipped."""
+        if row.comment:  # unless it starts with a value such as "% fat"
+            return bool(header) and 0 in self.words and self.is_data(row)
+        words, numbers = (sum(map(f, row.cells)) for f in (_cells.is_word, _cells.is_number))
+        if not words or self.is_data(row) or (self.shared_values(row) and row.cells[1:]):
+            return True
+        if not header:
+            return numbers > words or (numbers > 0 and len(row.cells) >= self.width)
+        figures = self.figures(row)
+        if numbers or len(row.cells) == 1 or any(map(_FIGURE.match, figures)):
+            return numbers > 0 or len(row.cells) > 1  # a subtitle is one cell
+        if unsure and any(map(_cells.is_word, figures)) and not any(map(_UNIT.fullmatch, figures)):
+            raise self.question(row, "the names of the columns, their units or a faulty row")
+        return not any(map(_cells.is_word, figures))
 
 
-def _numbers(rows: list[list[str]], places: list[int]) -> np.ndarray:
-    def number(cell: str) -> float | None:
-        return _cells.value(cell, (_cells.marks(cell) or ["."])[0])
-
-    return np.array([[number(row[j]) for j in places] for row in rows], float).reshape(
-        -1, len(places)
-    )
-
-
-def _monotone(rows: np.ndarray) -> np.ndarray:
-    steps = np.diff(rows)
-    return np.all(steps > 0, axis=-1) | np.all(steps < 0, axis=-1)
-
-
-def _even(rows: np.ndarray) -> np.ndarray:
-    steps = np.diff(rows)
-    return _monotone(rows) & np.isclose(steps, steps[..., :1], rtol=0.01, atol=0).all(axis=-1)
-
-
-def _years(rows: np.ndarray) -> np.ndarray:
-    return np.all((rows >= 1800) & (rows <= 2100) & (rows == np.round(rows)), axis=-1)
-
-
-def _stands_out(top: np.ndarray, rest: np.ndarray) -> bool:
-    """Whether a monotone row is, unlike all below it, evenly spaced, long, or far from them."""
+def _stands_out(top: np.ndarray, rest: np.ndarray, ordered: np.ndarray, even: np.ndarray) -> bool:
+    """Whether an ordered row is, unlike all below it, far from them, evenly spaced, or long."""
     if len(rest) < 2 or len(top) < 3:
         return False
     low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
     far = np.maximum(low - top, top - high) > np.maximum(3 * (high - low), np.abs(top) / 2)
-    even = len(top) >= SURELY_COUNTING and _even(top) and not _even(rest).any()
-    return bool(
-        np.all(far & (high > low))
-        or even
-        or (len(top) > SURELY_COUNTING and not _monotone(rest).any())
-    )
-
-
-def _is_name(cell: str) -> bool:
-    """Whether a cell is a word, and neither a unit, a rule like ---: nor a spoilt number."""
-    other = _UNIT.fullmatch(cell) or _DRESSED_NUMBER.match(cell)
-    return _cells.is_word(cell) and any(map(str.isalnum, cell)) and not other
+    spaced = len(top) >= SURELY_COUNTING and even[0] and not even[1:].any()
+    return all(far & (high > low)) or spaced or (len(top) > SURELY_COUNTING and ordered.sum() == 1)
 
 
 def _reads_as_names(names: list[str]) -> bool:
-    """Mostly words, or words beside monotone numbers such as years or pandas' 0, 1, 2."""
-    cells = list(filter(_cells.is_number, names))
-    words = sum(map(_cells.is_word, names))
+    """Mostly words, or words beside ordered numbers such as years or pandas' 0, 1, 2."""
+    cells, words = list(filter(_cells.is_number, names)), sum(map(_cells.is_word, names))
     if not words or sum(map(bool, names)) < 2:
         return False
-    if words > len(cells) or cells == ["0"]:
-        return True
-    numbers = _numbers([cells], list(range(len(cells))))[0]
-    rising = all(x < y for x, y in itertools.pairwise(numbers))
-    if all(map(str.isdecimal, cells)) and rising:
-        return len(cells) > 1
-    return bool(len(cells) >= SURELY_COUNTING and _monotone(numbers))
+    steps = np.diff(np.array(list(map(_cells.size, cells)), float))
+    counting = (
+        all(map(str.isdecimal, cells)) and all(steps > 0) and (len(cells) > 1 or "0" in cells)
+    )
+    ordered = len(cells) >= SURELY_COUNTING and (all(steps > 0) or all(steps < 0))
+    return words > len(cells) or counting or ordered
 
 
-def detect(text: Text, header_line: int | None) -> Layout:
-    """`header_line` counts from 1, is 0 for no header, and None to find out."""
-    lines = _first_lines(text)
-    dialect, found, body = _split(text, lines)
-    sample = _Sample(text.path, dialect.separator, found, body)
-    if header_line is None:
-        header = sample.header(any(line.startswith('"') for line in lines[: body[0].line]))
-    else:
-        header = next((row for row in found if row.line == header_line), None)
-        if header_line and not header:
-            raise ValueError(f"{text.path} has no header on line {header_line}. {_HINT}")
-    if (first := sample.first_data(header)) is None:
-        raise ValueError(f"{text.path} has no rows of numbers below its header.")
-    if header:
-        names = sample.names(header)
-        if len(names) == sample.width - 1 and sample.labelled:
-            names.insert(0, "")
-        names += [""] * (sample.width - len(names))
-        index = len(list(itertools.takewhile(_UNNAMED.fullmatch, names)))
-    else:
-        names, below = [""] * sample.width, [row.cells for row in found if row.line >= first.line]
-        index = min(len(list(itertools.takewhile("".__eq__, cells))) for cells in below)
-    skipped = [row.line for row in found if row.line < first.line and row != header]
-    notes = [skipped_note(skipped, "of text above the data")] if skipped else []
-    if index:
-        notes.append(f"Left out {plural(index, 'unnamed column')} at the left, as an index.")
-    return Layout(dialect, names, index, header.line if header else 0, first.line, notes)
-
-
-def lone_column(text: Text, name: str) -> Layout | None:
-    """The layout of a file that is just the column `name`, which only a prediction can use."""
-    cells = [
-        (number, line.strip().strip("\"'")) for number, line in enumerate(_first_lines(text), 1)
-    ]
-    cells = [(number, cell) for number, cell in cells if cell]
-    if len(cells) > 1 and _cells.printable(cells[0][1]).casefold() == name.casefold():
-        return Layout(Dialect("\t"), [name], 0, cells[0][0], cells[1][0], [])
-    if cells and all(_cells.plain_or_nan(cell, ".") < math.inf for _, cell in cells):
-        return Layout(Dialect("\t"), [name], 0, 0, cells[0][0], [])
+def _lone_column(lines: Iterable[str], name: str | None, separator: str) -> Layout | None:
+    """The layout of a file that is just the column `name`."""
+    cells = [(i, cell) for i, line in enumerate(lines, 1) if (cell := line.strip().strip("\"'"))]
+    if name and len(cells) > 1 and _cells.printable(cells[0][1]).casefold() == name.casefold():
+        return Layout(separator, '"', [name], cells[0][0], cells[1][0])
+    if name and cells and all(_cells.PLAIN.fullmatch(cell) for _, cell in cells):
+        return Layout(separator, '"', [name], 0, cells[0][0])
     return None
+
+
+def of_text(text: Text, rules: Rules) -> Layout:
+    lines, size = [], 0.0
+    for line in text.lines():
+        lines.append(line)
+        if line.strip() and not re.match(r"[#%]+\s", line):  # one with no digit may be a preamble's
+            length = np.clip(len(line), _SAMPLE_CHARACTERS / _SAMPLE_LINES, _LONGEST_COUNTED)
+            if (size := size + length / (1 if re.search(r"\d", line) else 10)) > _SAMPLE_CHARACTERS:
+                break
+    if layout := _lone_column(lines, rules.lone_column(), "\t"):
+        return layout
+    joined, tried = "".join(lines), []
+    quote = "'" if '"' not in joined and _SINGLE_QUOTED.search(joined) else '"'
+    problem = "has no rows of numbers in two or more columns" if joined.strip() else "is empty"
+    failure = ValueError(f"{text.path} {problem}.")
+    for separator in filter(joined.__contains__, _SEPARATORS):
+        try:
+            tried.append(_Sample(text.path, separator, rows(text.path, separator, quote, lines)))
+        except ValueError as error:  # as when a long line is all one cell
+            failure = error if quote in joined else failure
+    if not any(sample.score for sample in tried):
+        raise failure
+    return max(tried, key=lambda sample: sample.score).layout(quote, lines, rules.header)
+
+
+def of_sheet(path: PathLike, rows: list[list[str | float]], rules: Rules) -> Layout:
+    shown, header = [list(map(_cells.label, row)) for row in rows[:_SAMPLE_LINES]], rules.header
+    if layout := _lone_column(map("\t".join, shown), rules.lone_column(), ""):
+        return layout
+    if not (sample := _Sample(path, "", enumerate(shown, 1))).score:
+        raise ValueError(f"The first sheet of {path} has no rows in two or more columns.")
+    full = [row for row in sample.rows if len(row.cells) == sample.width]
+    texts = [all(isinstance(cell, str) for cell in rows[row.line - 1]) for row in full[:2]]
+    if (
+        header is None
+        and texts == [True, False]
+        and not any(map(_cells.is_word, full[0].cells[1:]))
+    ):
+        header = full[0].line  # digits stored as text, above real numbers
+    return sample.layout("", [], header)

@@ -2,24 +2,24 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from smodjax._support import arrays, checks
-from smodjax.files import _arrays, _design, _frames, _libsvm, _source, _table
-from smodjax.files._dataset import Choice, Column, Dataset
+from smodjax.files import _arrays, _design, _frames, _libsvm, _source, _text
+from smodjax.files._dataset import Column, Dataset, Rules
 from smodjax.files._source import PathLike
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+_ANY_TABLE = ("response", "ignore", "categorical", "drop_missing", "totals")
 _APPLIES_TO = {
+    **dict.fromkeys(_ANY_TABLE, "a table in text, Excel, Parquet or Stata form"),
     **dict.fromkeys(("response", "ignore"), "a table"),
-    **dict.fromkeys(("drop_missing", "totals"), "a table in text, Excel, Parquet or Stata form"),
     **dict.fromkeys(("header", "decimal", "encoding"), "a table in a text file"),
     **dict.fromkeys(("first_index", "width"), "a LIBSVM file"),
 }
-_ANY_TABLE = ("response", "ignore", "drop_missing", "totals")
 
 
 def read(
@@ -27,6 +27,7 @@ def read(
     *,
     response: Column | None = None,
     ignore: Column | Sequence[Column] = (),
+    categorical: Column | Sequence[Column] = (),
     header: int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -45,6 +46,7 @@ def read(
       response: the name or the number, from 1, of the column to fit. The last one by default. In
         a file of arrays, the name of the array.
       ignore: columns to leave out, by name or number.
+      categorical: columns whose values are labels, even if they look like numbers or are many.
       header: the line, from 1, that names the columns, or 0 for none. Detected by default.
       decimal: "point" or "comma". Detected by default.
       encoding: of a text file that is not UTF-8, UTF-16 or cp1252.
@@ -58,18 +60,17 @@ def read(
       check: whether to refuse arrays that are not finite or do not fit together. If not, they are
         returned as stored.
     """
-    ignore = [ignore] if isinstance(ignore, str | int) else list(ignore)
-    given = {"response": response, "ignore": ignore or None, "drop_missing": drop_missing or None}
-    given |= {"totals": totals, "header": header, "decimal": decimal, "encoding": encoding}
-    given |= {"first_index": first_index, "width": width}
-    _check_options(given, like)
+    ignore, categorical = ([x] if isinstance(x, str | int) else [*x] for x in (ignore, categorical))
+    mark = _DECIMAL_MARKS.get(decimal or "", decimal)
+    parsing = drop_missing or None, totals, mark, header, encoding, first_index, width
+    rules = Rules(response, ignore, categorical, like, *parsing)
+    given = [x for x in _APPLIES_TO if getattr(rules, x) not in (None, [])]
+    _check_options(rules, given)
 
     def only(*allowed: str) -> None:
-        for name in (name for name in given if given[name] is not None and name not in allowed):
+        for name in (name for name in given if name not in allowed):
             raise ValueError(f"--{name} applies to {_APPLIES_TO[name]}, and {path} is not one.")
 
-    choice = Choice(response, ignore, like)
-    rules = _design.Rules(choice, drop_missing, totals, _DECIMAL_MARKS.get(decimal or ""))
     if pair := _pair(path, response):
         only(*["response"] * (pair[1] == str(response)))
         a, b = map(_arrays.read_npy, pair)
@@ -79,44 +80,39 @@ def read(
     if _arrays.holds_arrays(path):
         if _arrays.is_npy(path) and not _arrays.is_named(path):
             only("response", "ignore")
-            return _npy_table(path, choice)
+            return _npy_table(path, rules)
         only("response")
         name, stored = _named_arrays(path, response, sparse, like is None)
         return _checked(stored, name, like) if check else stored
     if (kind := _frames.kind(path)) == _frames.WORKBOOK:
         only(*_ANY_TABLE, "header", "decimal")
-        text, notes = _frames.sheet(path)
-        grid = _table.read(text, header, rules)
+        rows, notes = _frames.sheet(path)
+        grid = _text.read_sheet(path, rows, rules)
         grid.notes[:0] = notes
     elif kind:
         only(*_ANY_TABLE)
-        grid = _frames.read(path, kind, choice)
+        grid = _frames.read(path, kind, rules)
     elif _libsvm.recognizes(text := _source.text(path, encoding)):
         only("encoding", "first_index", "width")
-        return _libsvm.read(text, sparse, first_index, width, like)
+        return _libsvm.read(text, sparse, rules)
     else:
         only(*_ANY_TABLE, "header", "decimal", "encoding")
-        grid = _table.read(text, header, rules)
-    return _design.dataset(grid, rules)
+        grid = _text.read_text(text, rules)
+    return _design.dataset(grid)
 
 
-def _check_options(given: Mapping[str, object], like: Dataset | None) -> None:
-    if given["decimal"] is not None:
-        checks.one_of("decimal mark", given["decimal"], _DECIMAL_MARKS)
-    if given["totals"] is not None:
-        checks.one_of("treatment of totals", given["totals"], ("keep", "drop"))
-    if given["first_index"] not in (None, 0, 1):
-        raise ValueError(f"first_index must be 0 or 1, got {given['first_index']!r}.")
-    for name, least in (("header", 0), ("width", 1)):
-        if (value := given[name]) is not None:
-            checks.count(name, int(value) if isinstance(value, bool) else value, least)
-    if like and any(given[name] is not None for name in ("response", "ignore", "width")):
-        raise ValueError("`like` chooses the columns: give no response, ignore or width with it.")
+def _check_options(rules: Rules, given: list[str]) -> None:
+    checks.one_of("decimal mark", rules.decimal or ".", _DECIMAL_MARKS)
+    checks.one_of("treatment of totals", rules.totals or "keep", ("keep", "drop"))
+    checks.count("header", int(rules.header) if rules.header is True else rules.header or 0, 0)
+    checks.count("width", 1 if rules.width is None else rules.width, 1)
+    if rules.first_index not in (None, 0, 1):
+        raise ValueError(f"first_index must be 0 or 1, got {rules.first_index!r}.")
+    if rules.like and (choosing := {"response", "ignore", "categorical", "width"} & set(given)):
+        raise ValueError(f"`like` chooses the columns: give no {min(choosing)} with it.")
 
 
-def _pair(
-    path: PathLike | tuple[PathLike, PathLike], response: Column | None
-) -> Sequence[PathLike]:
+def _pair(path: PathLike | tuple[PathLike, ...], response: Column | None) -> Sequence[PathLike]:
     """Two .npy files, given as a pair, as "A.npy,b.npy" or as the path and the response."""
     if isinstance(path, tuple | list):
         if len(path) != 2:
@@ -128,21 +124,21 @@ def _pair(
     return (path, str(response)) if str(response).lower().endswith(".npy") else ()
 
 
-def _npy_table(path: PathLike, choice: Choice) -> Dataset:
+def _npy_table(path: PathLike, rules: Rules) -> Dataset:
     """A matrix, or records with named fields, whose columns include the response."""
     stored = _arrays.read_npy(path)
     if stored.dtype.names and stored.ndim == 1:
         names = list(stored.dtype.names)
-        chosen, columns, name = choice.select(path, names)
+        chosen, columns, name, *_ = rules.select(path, names)
         table = np.column_stack([arrays.numbers(names[j], stored[names[j]]) for j in chosen])
     else:
         table = arrays.matrix(str(path), stored, arrays.numbers)
-        chosen, columns, name = choice.select(path, [""] * table.shape[1])
+        chosen, columns, name, *_ = rules.select(path, [""] * table.shape[1])
         table = table[:, chosen]
     if len(chosen) == len(columns):
         table, name = np.column_stack([table, np.full(len(table), np.nan)]), ""
     found = Dataset(table[:, :-1], table[:, -1], None, columns, name)
-    return _checked(found, str(path), choice.like)
+    return _checked(found, str(path), rules.like)
 
 
 def _named_arrays(

@@ -5,7 +5,6 @@ import codecs
 import contextlib
 import gzip
 import io
-import itertools
 import lzma
 import os
 import stat
@@ -13,6 +12,8 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from typing import IO, Any, NamedTuple
+
+import numpy as np
 
 from smodjax._support import memory
 
@@ -40,8 +41,7 @@ _OTHER_FORMATS = {
     ),
     "an image: measure it with --problem=image or coded_diffraction": (b"\x89PNG", b"\xff\xd8\xff"),
 }
-_STRAY_MARKS = "\ufeff\x1a"  # a byte-order mark, and DOS's end of file
-_BLOCK, _BATCH = 2**20, 2**14
+_BLOCK = 2**20
 # A line becomes one Python string per cell, of some 60 bytes for as few as two characters.
 _BYTES_PER_CHARACTER = 30
 
@@ -78,27 +78,43 @@ def first_bytes(path: PathLike) -> bytes:
         return file.read(128)
 
 
-class Text(NamedTuple):
-    """A text file that is known to decode, and to have at most `line_count` lines.
+@contextlib.contextmanager
+def parsing(what: object) -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, ImportError):
+        raise
+    except Exception as error:  # the parsers raise many types for a damaged file
+        raise ValueError(f"Cannot read {what}: {error}") from error
 
-    `content` stands in for the file if the text was made from another format.
-    """
+
+class Text(NamedTuple):
+    """A text file that is known to decode, with `size` characters in at most `line_count` lines."""
 
     path: PathLike
     encoding: str
-    line_count: int
     guessed: bool
-    content: bytes | None = None
+    line_count: int
+    size: int
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[IO[str]]:
+        with binary(self.path) as file, io.TextIOWrapper(file, self.encoding) as text:
+            yield text
 
     def lines(self) -> Iterator[str]:
-        return itertools.chain.from_iterable(self._batches())
+        with self.opened() as text:
+            yield from map(unmarked, text)
 
-    def _batches(self) -> Iterator[list[str]]:
-        source = binary(self.path) if self.content is None else io.BytesIO(self.content)
-        with source as file, io.TextIOWrapper(file, self.encoding) as text:
-            while lines := text.readlines(_BATCH):
-                marked = any(map("".join(lines).__contains__, _STRAY_MARKS))
-                yield [line.strip(_STRAY_MARKS) for line in lines] if marked else lines
+
+def line_breaks(text: str) -> int:
+    """Several times faster than `str.count`."""
+    return int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")))
+
+
+def unmarked(text: str) -> str:
+    """Without byte-order marks and DOS's end of file."""
+    return text.replace("\ufeff", "").replace("\x1a", "")
 
 
 def _marked_encoding(head: bytes) -> str | None:
@@ -111,17 +127,17 @@ def _marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def _count_lines(path: PathLike, encoding: str) -> int:
-    count, unbroken = 1, 0
+def _measure(path: PathLike, encoding: str) -> tuple[int, int]:
+    count, size, unbroken = 1, 0, 0
     with binary(path) as file, io.TextIOWrapper(file, encoding) as text:
         while block := text.read(_BLOCK):
             if "\0" in block:
                 raise ValueError(f"{path} is not text, nor a .npz, .npy, .mat or HDF5 file.")
-            breaks = block.count("\n")
+            breaks, size = line_breaks(block), size + len(block)
             count, unbroken = count + breaks, 0 if breaks else unbroken + len(block)
             if unbroken > _BLOCK:
                 memory.require(f"Line {count} of {path}", _BYTES_PER_CHARACTER * unbroken)
-    return count
+    return count, size
 
 
 def text(path: PathLike, encoding: str | None = None) -> Text:
@@ -135,7 +151,7 @@ def text(path: PathLike, encoding: str | None = None) -> Text:
     for candidate in [known] if known else ["utf-8", "cp1252", "latin-1"]:
         try:
             guessed = not known and candidate != "utf-8"
-            return Text(path, candidate, _count_lines(path, candidate), guessed)
+            return Text(path, candidate, guessed, *_measure(path, candidate))
         except UnicodeError:
             continue
         except LookupError:

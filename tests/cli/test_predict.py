@@ -192,3 +192,18 @@ def test_dependent_columns_are_named_and_the_fit_is_kept(command, capsys):
     command("solve", "--problem=least_squares", "--data=homes.csv", "--response=price", "--out=fit")
     assert "No standard errors. The data cannot tell apart size, feet:" in capsys.readouterr().out
     assert "standard_errors" not in np.load("fit/solution.npz")
+
+
+def test_a_folder_that_rounded_its_labels_predicts_as_before(command):
+    """It has the value 7 for a cell 007. A folder that says `as_spelled` tells the two apart."""
+    report = Path(shutil.copytree(OLD, "old"), "solution.json")
+    model = {"columns": ["k=7", "k=a", "x"], "categories": {"k": ["7", "a"]}}
+    model |= {"response": "y", "labels": [], "classes": []}
+    Path("new.csv").write_text("k,x\n007,0\na,0\n")
+    report.write_text(json.dumps(json.loads(report.read_text()) | {"model": model}))
+    command("predict", "old", "--data=new.csv")
+    expected = np.load(OLD / "solution.npz")["x"][:2]
+    np.testing.assert_allclose(pd.read_csv("old/predictions.csv")["prediction"], expected)
+    report.write_text(report.read_text().replace('"labels"', '"as_spelled": true, "labels"'))
+    with pytest.raises(SystemExit, match="'007' is none of"):
+        command("predict", "old", "--data=new.csv")

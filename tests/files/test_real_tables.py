@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from smodjax import files
-from smodjax.files import _table
+from smodjax.files import _text
 
 
 def survey(seed=0, rows=40):
@@ -50,19 +50,30 @@ def test_random_tables_with_text_and_gaps(read, seed):
     assert_holds(read(text, drop_missing=True), frame.dropna())
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_numpys_parser_and_the_csv_module_agree(read, monkeypatch, seed):
+@pytest.mark.parametrize("seed", range(40))
+def test_arrows_parser_and_the_csv_module_agree(read, monkeypatch, seed):
     rng = np.random.default_rng(seed)
-    cells = [["1", " 2.5", '"3"', "NA", ""], ["a", ' "b c"', '"b c"', "7", "NA", '"d\ne"', "d'e"]]
-    chances = [[0.5, 0.2, 0.2, 0.05, 0.05], [0.6, 0.1, 0.1, 0.05, 0.05, 0.05, 0.05]]
-    rows = [[rng.choice(cells[j], p=chances[j]) for j in (1, 0, 1, 0)] for _ in range(80)]
-    text = "\n".join(map(str(rng.choice(list(",\t|"))).join, ["wxyz", *rows]))
-    monkeypatch.setattr(_table, "_BLOCK_CELLS", 8)
-    quick = read(text, drop_missing=True, ignore="w")
-    monkeypatch.setattr(_table._Reader, "quickly", lambda *_: None)
-    careful = read(text, drop_missing=True, ignore="w")
+    separator, mark = [",.", "\t.", "|,", ";,", " ."][seed % 5]
+    numbers = ["1", f" 2{mark}5", '"3"', "NA", "", "nan", "+1e3", "\u22124", f"0{mark}1" + "3" * 20]
+    words = ["a", ' "b c"', '"b c"', "7", "NA", '"d\ne"', "d'e", "é\u00a0", "#f"]
+    chances = [0.68] + [0.04] * 8
+    rows = [[rng.choice(x, p=chances) for x in (words, numbers) * 2] for _ in range(80)]
+    rows[40:40] = [[], [""] * 4, ["# remark"]]
+    text = "\n".join(map(separator.join, ["wxyz", *rows]))
+    quickly, taken = _text._Reader.quickly, []
+
+    def watched(*arguments):
+        taken.append(quickly(*arguments))
+        return taken[-1]
+
+    monkeypatch.setattr(_text, "_LEAST_PER_COLUMN", 2)
+    monkeypatch.setattr(_text._Reader, "quickly", watched)
+    quick = read(text, drop_missing=True, ignore="w", categorical="y")
+    monkeypatch.setattr(_text._Reader, "quickly", lambda *_: False)
+    careful = read(text, drop_missing=True, ignore="w", categorical="y")
     assert quick.summary() == careful.summary() and quick.categories == careful.categories
     assert all(np.array_equal(getattr(quick, x), getattr(careful, x)) for x in ("a", "b", "lines"))
+    assert sum(taken) > 5
 
 
 def test_gaps_are_counted_or_refused(read):
@@ -154,7 +165,6 @@ SALES = "North,4,120\nSouth,6,150\nEast,3,90\n"
     [
         *(f"{SALES}{label},13,360\n" for label in ("Total", "TOTAL:", "Grand total", "Sum", "All")),
         f"Total,13,360\n{SALES}",
-        f"{SALES}Mean,4.33,120\n",
         f"{SALES}Total,,360\n",
         "North,4,120\nSouth,6,150\nSubtotal,10,270\nEast,3,90\nTotal,13,360\n",
     ],
@@ -163,6 +173,92 @@ SALES = "North,4,120\nSouth,6,150\nEast,3,90\n"
 def test_totals_are_left_out(read, rows, corner):
     found = read(f"{corner},staff,sales\n{rows}", ignore=[1])
     assert found.b.tolist() == [120, 150, 90] and "of totals (line" in found.summary()
+
+
+def test_a_row_that_may_be_a_mean_or_a_value_of_a_category_is_a_question(read):
+    for rows in (f"{SALES * 2}Mean,4.33,120\n", f"{SALES * 2}All,26,720\n"):
+        with pytest.raises(ValueError, match=r"the row is named (Mean|All).*--totals=keep"):
+            read(text := f"area,staff,sales\n{rows}")
+        kept, dropped = (len(read(text, totals=answer).b) for answer in ("keep", "drop"))
+        assert kept == dropped + 1 == rows.count("\n")
+
+
+@pytest.mark.parametrize("label", ["Average", "All", "Mean", "Overall good", "Total"])
+def test_a_value_of_a_category_is_no_total(read, label):
+    rows = f"50,Poor,1\n50,Good,1\n50,{label},1\n100,Poor,3\n7,{label},9\n"
+    train = read(f"area,state,y\n{rows}", totals="keep" if label == "Total" else None)
+    assert len(train.b) == 5
+    for area in (50, 100):
+        new = read(f"area,state\n50,Poor\n50,Good\n{area},{label}\n", like=train)
+        assert new.a[:, 0].tolist() == [50, 50, area]
+
+
+@pytest.mark.parametrize(
+    "row", ["a,ca. 0.5,1.2", "a,oops,bad", "c,oops,3", "c,<5,high", "c,oops,NA", "c,oops,bad"]
+)
+@pytest.mark.parametrize("header", ["g,x,y\n", "kind,dose,y\n", "Trial 7\n\nkind,dose,y\n"])
+def test_a_faulty_first_row_is_neither_names_nor_units(read, header, row):
+    with pytest.raises(ValueError, match=re.escape(row.split(",")[1])):
+        read(f"{header}{row}\n" + "a,0.5,1.5\nb,2.5,3.5\n" * 4)
+
+
+@pytest.mark.parametrize("above", ["", "kind,dose,y\n\n", "# kind,dose,y\n"])
+def test_a_faulty_first_row_is_no_header_where_there_is_no_other(read, above):
+    for row in ("a,oops,bad", "c,oops,1.5"):
+        with pytest.raises(ValueError, match="oops"):
+            read(f"{above}{row}\n" + "a,0.5,1.5\nb,2.5,3.5\n" * 4)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        ["#2 diesel", "gas", "petrol", "coal", "1.1", "1.10"],
+        ["#1 oil", "#2 oil", "#red"],
+        ["% fat", "# of eggs", "salt", "%"],
+        ["007", "7", "7.0", "a", "b", "c", "d"],
+    ],
+)
+@pytest.mark.parametrize("separator", ",;\t")
+def test_values_stay_as_they_are_spelled(read, values, separator):
+    frame = pd.DataFrame({"kind": values * 4}).assign(x=lambda f: f.index / 4, y=1.5)
+    assert_holds(train := read(text := frame.to_csv(sep=separator, index=False)), frame)
+    assert_holds(read(text + "# the end\n", like=train), frame)
+
+
+def test_labels_keep_their_spelling_if_the_words_come_late(read):
+    frame = pd.DataFrame({"kind": ["1.1", "1.10"] * 300 + ["a", "b", "c"] * 2000, "y": 1})
+    assert_holds(read(frame.to_csv(index=False)), frame)
+
+
+@pytest.mark.parametrize("odd", ["#gas", "# gas", "# coal", "Gas", "gas."])
+def test_a_value_that_may_be_a_slip_or_a_comment_is_a_question(read, odd):
+    frame = pd.DataFrame({"kind": ["gas", "oil"] * 3 + [odd], "y": 1.5})
+    with pytest.raises(ValueError, match=r"(?s)line 8, column 1 .* may .*--categorical=kind"):
+        read(frame.to_csv(index=False))
+    assert_holds(read(frame.to_csv(index=False), categorical="kind"), frame)
+
+
+def test_numbers_may_be_declared_labels(read):
+    train = read("part,y\n1.1,1\n1.10,2\n10,3\n2,4\n", categorical="part")
+    assert train.categories == {"part": ("1.1", "1.10", "2", "10")}
+    assert np.array_equal(train.a, np.eye(4)[[0, 1, 3, 2]])
+    with pytest.raises(ValueError, match=r"'2\.0' is none of"):
+        read("part,y\n2.0,1\n", like=train)
+
+
+def test_a_last_row_without_words_makes_no_title_of_the_others(read):
+    assert len(read("k,x,y\n" + "a,1,2\nb,5,3\n" * 4 + "NA,4,9\n", drop_missing=True).b) == 8
+
+
+def test_the_decimal_mark_may_show_late(read):
+    for separator, late in ((";", "1,5"), (";", "1.5"), ("\t", "1,5"), (",", '"1,5"')):
+        found = read(f"x{separator}y\n" + f"1{separator}2\n" * 5000 + f"{late}{separator}2\n")
+        assert found.a[-2:, 0].tolist() == [1, 1.5]
+
+
+def test_text_is_read_without_arrow(read, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    assert_holds(read(survey(rows=1000).to_csv()), survey(rows=1000))
 
 
 def test_a_total_that_does_not_add_up_is_a_question(read):
