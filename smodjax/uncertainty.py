@@ -1,10 +1,21 @@
 """The covariance of fitted parameters.
 
-With A = sum J^T h'' J, the Gauss-Newton matrix of the summed loss, it is dispersion x A^-1 for a
-likelihood, and else the sandwich A^-1 B A^-1, where B sums the outer squares of the samples'
-gradients. J is only multiplied by, so sparse data stays sparse.
+With A = sum J^T h'' J, the Gauss-Newton matrix of the summed loss, it is dispersion x A^-1 for
+least squares and for a likelihood. Otherwise it is the sandwich A^-1 B A^-1, where B is the
+variance of the gradient. J is only multiplied by, so sparse data stays sparse.
+
+The textbook sandwich fails on few residuals, in two ways:
+
+- A fit absorbs the noise of a sample of high leverage H. So its slopes are enlarged by 1 + H, which
+  is HC3 to first order, and a share H^2 (2 - H) of its variance comes from the other residuals.
+- A loss that is nearly kinked has curvature only at the residuals that the fit has drawn to zero.
+  So h'' is averaged over the uncertainty of each fitted value, which is found by iterating. This is
+  the induced smoothing of Brown and Wang (2005).
 """
 
+import dataclasses
+import enum
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,31 +26,43 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from smodjax._compile import linalg, placement, precision, programs, staging
-from smodjax._support import memory, trees
+from smodjax._support import memory, padding, trees
 from smodjax._support.trees import Tree, matmul
+from smodjax.losses import Loss, Weighted, by_sample, nonnegative_or_nan, safe_sqrt
 from smodjax.methods import check_problem
-from smodjax.objective import Composite
+from smodjax.objective import Composite, Objective
 from smodjax.subproblem import LinearizedModel, linearize
 
 _COLUMNS = 32  # of a matrix, which are computed together
 _MATRICES = 8  # about how many of the covariance's size are held at once
 _MOST_NAMED = 12
+_ROUNDS, _BAND = 4, 1.5  # of the smoothing, and its half width in standard errors
+_LEAST_INSIDE = (
+    1 / 3
+)  # the share of residuals at which a loss that is not convex must curve upwards
+_LEAST_FREEDOM = 0.5  # from which a term's noise is estimated
+
+Map = Callable[[Array], Array]  # a symmetric one, of a term's residuals
 
 
 class _Estimate(NamedTuple):
     matrix: Array
     finite: Array  # whether the loss and its derivatives are
     undetermined: Array  # for each parameter
-    freedom: Array  # the residuals with a weight, less the parameters
+    few: Array  # for each term, whether it has no residuals to spare for estimating its noise
+    outlying: Array  # and whether its loss gives up on most of them
+    in_range: Array  # whether the dtype can hold the variances
 
 
-def covariance(objective: Composite, data: Tree, params: Tree) -> Array:
+def covariance(objective: Objective, data: Tree, params: Tree) -> Array:
     """The estimated covariance of `params`, which minimize a smooth `objective` on `data`.
 
     Rows and columns follow `jax.flatten_util.ravel_pytree(params)`. The standard errors are the
     roots of the diagonal. For `squared` it is `pcov` of SciPy's `curve_fit`, with the weights as
     1 / sigma^2. For `logistic`, `softmax_cross_entropy` and `poisson` it is the inverse of the
-    Fisher information, with the weights as counts. For other losses it is Huber's sandwich.
+    Fisher information, with the weights as counts. For other losses it is Huber's sandwich, with
+    corrections for few residuals. A `Sum` of squares has the `pcov` of all its weighted residuals,
+    and any other has a sandwich, to which a term with no data adds no variance.
 
     Raises:
       ValueError: if the loss has kinks, or the data does not determine the parameters. Under
@@ -63,50 +86,268 @@ def covariance(objective: Composite, data: Tree, params: Tree) -> Array:
     itemsize = np.dtype(trees.working_dtype(params)).itemsize
     memory.require(f"The covariance of {size:,} parameters", _MATRICES * itemsize * size**2)
 
-    def estimate(data: Tree, params: Tree) -> _Estimate:
-        return placement.automatic(_estimate, None, objective, data, params)
+    terms = objective.split(data)
+    padded = [padding.padded(samples, padding.length(samples, size)) for _, samples in terms]
+    noisy = [term.of(data) is not None for term in objective.terms]
 
-    found = programs.jit(programs.evaluate)(staging.trace(estimate, data, params), data, params)
+    def of_arrays(padded: list[tuple[Tree, Array]], params: Tree) -> _Estimate:
+        given = zip(objective.terms, terms, padded, noisy, strict=True)
+        made = []
+        for term, (composite, _), (samples, own), has_data in given:
+            factor = nonnegative_or_nan("A factor", _one_if_none(term.factor))
+            factor = factor / jnp.sum(own, dtype=factor.dtype) if len(terms) > 1 else jnp.ones(())
+            made.append(_Term.of(composite, params, samples, own, factor, has_data))
+        return _estimate(made, size)
+
+    estimate = functools.partial(placement.automatic, of_arrays, None)
+    found = programs.jit(programs.evaluate)(staging.trace(estimate, padded, params), padded, params)
     if not isinstance(found.matrix, jax.core.Tracer) and not np.isfinite(found.matrix).all():
-        objective.loss(data)  # which names a negative weight or count
-        raise ValueError(_reason(found, params))
+        objective.loss(data, params)  # which names a negative weight or count
+        raise ValueError(_reason(found, objective, params))
     return found.matrix
 
 
-def _estimate(objective: Composite, data: Tree, params: Tree) -> _Estimate:
-    model = linearize(objective, params, data)
-    residuals, loss, size = model.residuals, model.outer, trees.size(params)
-    slopes, curvature = jax.linearize(loss.slope, residuals)
-    deviance = 2 * jnp.sum(loss(residuals))
-    rows = jnp.sum(objective.weights(data) != 0).astype(residuals.dtype) * residuals.shape[1]
-    freedom = jnp.where(rows > size, rows - size, jnp.nan)
+def _one_if_none(factor: Array | None) -> Array:
+    return jnp.ones(()) if factor is None else factor
 
-    def spread(change: Array) -> Array:
-        return slopes * jnp.sum(slopes * change, axis=1, keepdims=True)
 
-    first = lax.stop_gradient(_form(model, curvature, jnp.eye(size, dtype=residuals.dtype)))
-    basis, inner, undetermined = _whitened(lambda basis: _form(model, curvature, basis), first)
-    root = linalg.solve_upper(linalg.cholesky(inner), basis.T, transpose=True)  # A^-1 = root^T root
-    dispersion = objective.outer.dispersion(deviance / freedom)
-    if dispersion is None:
-        matrix = rows / freedom * matmul(root.T, matmul(_form(model, spread, root.T), root))
+class _Noise(enum.Enum):
+    NONE = enum.auto()  # the term has no data
+    KNOWN = enum.auto()  # it is a likelihood
+    UNKNOWN = enum.auto()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Term:
+    """A term at the fit. Its J and its slopes are multiplied by the `roots` of its weights."""
+
+    model: LinearizedModel
+    loss: Loss  # with no weights
+    roots: Array
+    factor: Array  # which is in the weights too
+    noise: _Noise
+
+    @classmethod
+    def of(
+        cls, term: Composite, params: Tree, data: Tree, own: Array, factor: Array, has_data: bool
+    ) -> "_Term":
+        model = linearize(term, params, data)
+        loss, weights, dtype = model.outer, own, model.residuals.dtype
+        if isinstance(loss, Weighted):
+            loss, weights = loss.loss, jnp.where(own, loss.weights, 0)
+        roots = safe_sqrt(factor.astype(dtype) * weights.astype(dtype))[:, None]
+        known = not _is_squared(loss) and loss.dispersion(factor) is not None
+        noise = _Noise.KNOWN if known else _Noise.UNKNOWN
+        return cls(model, loss, roots, factor.astype(dtype), noise if has_data else _Noise.NONE)
+
+    @property
+    def used(self) -> Array:
+        return jnp.broadcast_to(self.roots != 0, self.model.residuals.shape)
+
+    @property
+    def rows(self) -> Array:
+        return jnp.sum(self.used, dtype=self.roots.dtype)
+
+    @property
+    def residuals(self) -> Array:
+        return jnp.where(self.used, self.model.residuals, 0)
+
+    @property
+    def slopes(self) -> Array:
+        return self.roots * jnp.where(self.used, self.loss.slope(self.residuals), 0)
+
+    @property
+    def entrywise(self) -> bool:
+        residuals = self.model.residuals
+        return jax.eval_shape(self.loss.__call__, residuals).size == residuals.size
+
+    @property
+    def smoothed(self) -> bool:
+        """Not if it is not convex: a wide band may then average its curvature to nothing."""
+        plain = _is_squared(self.loss) or not self.loss.convex
+        return self.noise is _Noise.UNKNOWN and not plain and self.entrywise
+
+    def apply(self, vector: Array) -> Array:
+        change = self.model.jacobian.apply(ravel_pytree(self.model.anchor)[1](vector))
+        return self.roots * change.reshape(self.model.residuals.shape)
+
+    def form(self, middle: Map, basis: Array) -> Array:
+        """basis^T J^T middle J basis."""
+
+        def product(vector: Array) -> Array:
+            return ravel_pytree(self.model.pull_back(self.roots * middle(self.apply(vector))))[0]
+
+        matrix = matmul(lax.map(product, basis.T, batch_size=_COLUMNS), basis)
+        return (matrix + matrix.T) / 2
+
+    def first_band(self) -> Array | None:
+        """So wide that every residual has curvature."""
+        if not self.smoothed:
+            return None
+        sizes = jnp.abs(self.residuals)
+        return jnp.maximum(
+            sizes, jnp.nan_to_num(jnp.nanmedian(jnp.where(self.used, sizes, np.nan)))
+        )
+
+    def curvature(self, band: Array | None) -> tuple[Map, Array]:
+        """h'', averaged over the residuals give or take the band, and its diagonal."""
+        r, loss = self.residuals, self.loss
+
+        def hessian(change: Array) -> Array:
+            return jnp.where(self.used, jax.jvp(loss.slope, (r,), (change,))[1], 0)
+
+        if not self.entrywise:
+            diagonal = jnp.sum(loss.hessian_factor(r).reshape(*r.shape, -1) ** 2, axis=2)
+            return hessian, jnp.where(self.used, diagonal, 0)
+        diagonal = hessian(jnp.ones_like(r))
+        if band is not None:
+            defined = jnp.isfinite(by_sample(loss(r - band) + loss(r + band)))[:, None]
+            wide = self.used & defined & (band > precision.limits(r.dtype).eps ** 0.5 * jnp.abs(r))
+            band = jnp.where(wide, band, 0)
+            rise = loss.slope(r + band) - loss.slope(r - band)
+            diagonal = jnp.where(wide, rise / jnp.where(wide, 2 * band, 1), diagonal)
+        return lambda change: diagonal * change, diagonal
+
+
+def _is_squared(loss: Loss) -> bool:
+    return loss.box is not None and not loss.box.bounded
+
+
+def _estimate(terms: list[_Term], size: int) -> _Estimate:
+    """Columns of J and slopes are divided by their largest entries before anything is squared."""
+    identity = jnp.eye(size, dtype=terms[0].roots.dtype)
+
+    def largest(vector: Array) -> Array:
+        return jnp.max(jnp.stack([jnp.max(jnp.abs(term.apply(vector))) for term in terms]))
+
+    def amplitude(term: _Term) -> Array:
+        return safe_sqrt(term.factor) if term.noise is _Noise.KNOWN else jnp.max(abs(term.slopes))
+
+    scales = lax.stop_gradient(lax.map(largest, identity, batch_size=_COLUMNS))
+    scales = jnp.where(scales > 0, scales, 1)
+    unit = lax.stop_gradient(jnp.max(jnp.stack([amplitude(term) for term in terms])))
+    unit = jnp.where(unit > 0, unit, 1)
+    bands = [term.first_band() for term in terms]
+    curvatures = [term.curvature(band) for term, band in zip(terms, bands, strict=True)]
+
+    def form(basis: Array) -> Array:
+        return _hessian(terms, curvatures, basis / scales[:, None])
+
+    first = lax.stop_gradient(form(identity))
+    basis, inner, undetermined = _whitened(form, first)
+    basis /= scales[:, None]
+    few = jnp.zeros(len(terms), bool)
+    if all(_is_squared(term.loss) for term in terms):
+        freedom = sum(term.rows for term in terms) - size
+        squares = sum(jnp.sum((term.slopes / unit) ** 2) for term in terms)
+        root, meat, few = _root(inner, basis), squares / freedom * identity, few | (freedom <= 0)
+    elif len(terms) == 1 and terms[0].noise is _Noise.KNOWN:
+        root, meat = _root(inner, basis), terms[0].loss.dispersion(unit) * identity
     else:
-        matrix = dispersion * matmul(root.T, root)
-    finite = trees.all_finite([first, deviance])
-    matrix = (matrix + matrix.T) / 2 * jnp.where(finite & ~jnp.any(undetermined), 1, jnp.nan)
-    return _Estimate(matrix, finite, undetermined, rows - size)
+        root, meat, few = _sandwich(terms, basis, bands, unit)
+    matrix = matmul(unit * root.T, matmul(meat, unit * root))
+
+    sizes = jnp.max(jnp.abs(unit * root), axis=0)  # about the standard errors
+    limits = precision.limits(identity.dtype)
+    in_range = ~jnp.any((sizes > limits.max**0.5) | (sizes < limits.tiny**0.5))
+    outlying = jnp.stack(
+        [
+            (jnp.sum(diagonal > 0, dtype=unit.dtype) < _LEAST_INSIDE * term.rows)
+            & (not term.loss.convex)
+            for term, (_, diagonal) in zip(terms, curvatures, strict=True)
+        ]
+    )
+    finite = trees.all_finite([first, scales, [term.slopes for term in terms]])
+    sound = finite & in_range & ~jnp.any(undetermined) & ~jnp.any(few | outlying)
+    matrix = (matrix + matrix.T) / 2 * jnp.where(sound, 1, jnp.nan)
+    return _Estimate(matrix, finite, undetermined, few, outlying, in_range)
 
 
-def _form(model: LinearizedModel, middle: Callable[[Array], Array], basis: Array) -> Array:
-    """basis^T J^T middle J basis, for a symmetric map `middle` of the residuals."""
-    unravel = ravel_pytree(model.anchor)[1]
+def _hessian(terms: list[_Term], curvatures: list[tuple[Map, Array]], basis: Array) -> Array:
+    """basis^T A basis."""
+    return trees.total([t.form(c, basis) for t, (c, _) in zip(terms, curvatures, strict=True)])
 
-    def product(vector: Array) -> Array:
-        change = model.jacobian.apply(unravel(vector)).reshape(model.residuals.shape)
-        return ravel_pytree(model.pull_back(middle(change)))[0]
 
-    matrix = matmul(lax.map(product, basis.T, batch_size=_COLUMNS), basis)
-    return (matrix + matrix.T) / 2
+def _root(inner: Array, basis: Array) -> Array:
+    """The R with A^-1 = R^T R, from `inner` = basis^T A basis."""
+    return linalg.solve_upper(linalg.cholesky(inner), basis.T, transpose=True)
+
+
+def _sandwich(
+    terms: list[_Term], basis: Array, bands: list[Array | None], unit: Array
+) -> tuple[Array, Array, Array]:
+    """The root R of A^-1, R B R^T / unit^2, and which terms have too few residuals."""
+
+    def one_round(bands: list[Array | None], _: None) -> tuple[list[Array | None], Tree]:
+        curvatures = [term.curvature(band) for term, band in zip(terms, bands, strict=True)]
+        root = _root(_hessian(terms, curvatures, basis), basis)
+        meat, few = jnp.zeros_like(root), jnp.zeros(len(terms), bool)
+        for number, (term, (curve, diagonal)) in enumerate(zip(terms, curvatures, strict=True)):
+            if term.noise is _Noise.KNOWN:
+                meat += (
+                    term.loss.dispersion(unit) * term.factor / unit**2 * term.form(curve, root.T)
+                )
+            elif term.noise is _Noise.UNKNOWN:
+                variance, freedom = _slope_variance(term, curve, diagonal, root, unit)
+                meat += term.form(variance, root.T)
+                few = few.at[number].set((term.rows > 0) & (freedom < _LEAST_FREEDOM))
+
+        def band(term: _Term) -> Array:
+            variances = _summed(
+                lambda a, b: term.apply(a) * term.apply(b), root, matmul(meat, root)
+            )
+            errors = unit / jnp.where(term.used, term.roots, 1) * safe_sqrt(jnp.abs(variances))
+            return _BAND * errors
+
+        return [band(term) if term.smoothed else None for term in terms], (root, meat, few)
+
+    rounds = _ROUNDS if any(term.smoothed for term in terms) else 1
+    return trees.take(lax.scan(one_round, bands, length=rounds)[1], -1)
+
+
+def _slope_variance(
+    term: _Term, curve: Map, diagonal: Array, root: Array, unit: Array
+) -> tuple[Map, Array]:
+    """The covariance of each sample's slopes over unit^2, and the term's degrees of freedom."""
+
+    def traces(vector: Array) -> tuple[Array, Array]:
+        change = term.apply(vector)
+        return jnp.sum(change * curve(change)), jnp.sum(curve(change) ** 2)
+
+    leverage, absorbed = _summed(traces, root)
+    freedom, spare = term.rows - leverage, jnp.sum(diagonal) - absorbed
+    slopes, blocks = term.slopes / unit, _sample_blocks(term, root)
+    # Huber's variance of one reading: the mean square of h' over the squared mean of h''.
+    pooled = jnp.sum(slopes**2) * freedom / jnp.where(term.rows > 0, spare, 1) ** 2
+    slopes += curve(blocks(slopes))
+
+    def variance(change: Array) -> Array:
+        own = slopes * jnp.sum(slopes * change, axis=1, keepdims=True)
+        half = curve(blocks(curve(change)))
+        return own + pooled * curve(blocks(curve(2 * half - curve(blocks(half)))))
+
+    return variance, freedom
+
+
+def _sample_blocks(term: _Term, root: Array) -> Map:
+    """J A^-1 J^T within each sample, held in the smaller of two forms."""
+    if term.residuals.shape[1] > len(root):
+        factors = lax.map(term.apply, root)
+        return lambda v: trees.einsum("jnk,jn->nk", factors, jnp.sum(factors * v[None], axis=2))
+    blocks = _summed(lambda vector: jax.vmap(jnp.outer)(*2 * [term.apply(vector)]), root)
+    return lambda v: jnp.sum(blocks * v[:, None], axis=2)
+
+
+def _summed(function: Callable[..., Tree], *matrices: Array) -> Tree:
+    """The sum over the matrices' rows of a function that is zero at zero."""
+    size = min(len(matrices[0]), _COLUMNS)
+    groups = [jnp.pad(a, ((0, -len(a) % size), (0, 0))).reshape(-1, size, len(a)) for a in matrices]
+
+    def add(total: Tree, rows: list[Array]) -> tuple[Tree, None]:
+        return jax.tree.map(lambda a, b: a + b.sum(0), total, jax.vmap(function)(*rows)), None
+
+    zeros = trees.zeros_like(jax.eval_shape(function, *(a[0] for a in matrices)))
+    return lax.scan(add, zeros, groups)[0]
 
 
 def _whitened(form: Callable[[Array], Array], first: Array) -> tuple[Array, Array, Array]:
@@ -133,9 +374,15 @@ def _whitened(form: Callable[[Array], Array], first: Array) -> tuple[Array, Arra
     return basis, matrix, (jnp.sum(shares) > 0.5) & (shares > shift * jnp.max(shares))
 
 
-def _reason(found: _Estimate, params: Tree) -> str:
+def _reason(found: _Estimate, objective: Objective, params: Tree) -> str:
     if not found.finite:
         return "The loss or its derivatives are NaN or infinite for this data and these params."
+    if found.outlying.any():
+        term = objective.terms[int(np.argmax(found.outlying))]
+        return (
+            f"The {term.composite.outer.name} loss takes most residuals for outliers: its scale is "
+            "too small for the noise, or params are not a minimum. Fit with a larger scale."
+        )
     if found.undetermined.any():
         names = [
             f"params{jax.tree_util.keystr(path)}{list(index) or ''}"
@@ -151,6 +398,14 @@ def _reason(found: _Estimate, params: Tree) -> str:
             f"The data cannot tell apart {listed}: some change of these leaves the fit as it is, "
             f"to the precision of {found.matrix.dtype}. Hold some of them fixed, or drop them."
         )
-    if found.freedom <= 0:
+    if found.few.all():
         return "Estimating the noise needs more residuals than parameters."
+    if found.few.any():
+        name = objective.terms[found.few.argmax()].name
+        return (
+            f"The fit absorbs the residuals of the term {name!r}, so its noise cannot be "
+            "estimated. If it has none, let its inner close over its data."
+        )
+    if not found.in_range:
+        return f"The variances are beyond the range of {found.matrix.dtype}: change the units."
     return "The loss curves downwards at params, so they are not a minimum. Fit them first."

@@ -8,6 +8,7 @@ from smodjax.losses._base import BoxLoss as BoxLoss
 from smodjax.losses._base import Envelope as Envelope
 from smodjax.losses._base import Loss as Loss
 from smodjax.losses._base import Weighted as Weighted
+from smodjax.losses._base import by_sample as by_sample
 from smodjax.losses._base import mean_loss as mean_loss
 from smodjax.losses._base import nonnegative_or_nan as nonnegative_or_nan
 from smodjax.losses._base import safe_size as safe_size

@@ -98,7 +98,7 @@ def test_every_kind_gives_the_same_numbers(kind, door):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("door", sorted(set(DOORS) - {"covariance"}))
+@pytest.mark.parametrize("door", DOORS)
 @pytest.mark.parametrize("kind", ["list of pairs", "sparse", "table by name", "shared"])
 def test_and_so_it_does_in_a_sum(kind, door):
     function, expected = DOORS[door]
@@ -137,7 +137,8 @@ def test_a_row_of_no_weight_may_hold_nan(door):
 @pytest.mark.thorough
 def test_and_so_it_may_in_a_sweep():
     def final(a):
-        problem = smod.Problem(WEIGHTED, (a, a @ [1, 2], 1.0 * (ROWS != 7)), X0)
+        objective = squared(lambda x, s: s[0] @ jnp.sinh(x) - s[1], weight=lambda s: s[2])
+        problem = smod.Problem(objective, (a, a @ [1, 2], 1.0 * (ROWS != 7)), X0)
         options = {"batch_sizes": [4], "alphas": [1.0], "seeds": 1, "epochs": 3, "record": 3}
         results = smod.sweep(problem, methods=["spl"], target=-np.inf, progress=False, **options)
         return results.history("spl", 4)[1]
