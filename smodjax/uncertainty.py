@@ -124,7 +124,7 @@ class _Term:
     model: LinearizedModel
     loss: Loss  # with no weights
     roots: Array
-    factor: Array  # which is in the weights too
+    dispersion: Array  # the variance of the slopes over h'', if the noise is known
     noise: _Noise
 
     @classmethod
@@ -133,12 +133,14 @@ class _Term:
     ) -> "_Term":
         model = linearize(term, params, data)
         loss, weights, dtype = model.outer, own, model.residuals.dtype
-        if isinstance(loss, Weighted):
-            loss, weights = loss.loss, jnp.where(own, loss.weights, 0)
-        roots = safe_sqrt(factor.astype(dtype) * weights.astype(dtype))[:, None]
-        known = not _is_squared(loss) and loss.dispersion(factor) is not None
-        noise = _Noise.KNOWN if known else _Noise.UNKNOWN
-        return cls(model, loss, roots, factor.astype(dtype), noise if has_data else _Noise.NONE)
+        if isinstance(model.outer, Weighted):
+            loss, weights = model.outer.loss, jnp.where(own, model.outer.weights, 0)
+        factor = factor.astype(dtype)
+        roots = safe_sqrt(factor * weights.astype(dtype))[:, None]
+        known = None if _is_squared(loss) else loss.dispersion(jnp.nan * factor)
+        noise = _Noise.UNKNOWN if known is None else _Noise.KNOWN
+        dispersion = factor * (1 if known is None else known)
+        return cls(model, loss, roots, dispersion, noise if has_data else _Noise.NONE)
 
     @property
     def used(self) -> Array:
@@ -221,7 +223,8 @@ def _estimate(terms: list[_Term], size: int) -> _Estimate:
         return jnp.max(jnp.stack([jnp.max(jnp.abs(term.apply(vector))) for term in terms]))
 
     def amplitude(term: _Term) -> Array:
-        return safe_sqrt(term.factor) if term.noise is _Noise.KNOWN else jnp.max(abs(term.slopes))
+        known = term.noise is _Noise.KNOWN
+        return safe_sqrt(term.dispersion) if known else jnp.max(jnp.abs(term.slopes))
 
     scales = lax.stop_gradient(lax.map(largest, identity, batch_size=_COLUMNS))
     scales = jnp.where(scales > 0, scales, 1)
@@ -242,7 +245,7 @@ def _estimate(terms: list[_Term], size: int) -> _Estimate:
         squares = sum(jnp.sum((term.slopes / unit) ** 2) for term in terms)
         root, meat, few = _root(inner, basis), squares / freedom * identity, few | (freedom <= 0)
     elif len(terms) == 1 and terms[0].noise is _Noise.KNOWN:
-        root, meat = _root(inner, basis), terms[0].loss.dispersion(unit) * identity
+        root, meat = _root(inner, basis), identity
     else:
         root, meat, few = _sandwich(terms, basis, bands, unit)
     matrix = matmul(unit * root.T, matmul(meat, unit * root))
@@ -284,9 +287,7 @@ def _sandwich(
         meat, few = jnp.zeros_like(root), jnp.zeros(len(terms), bool)
         for number, (term, (curve, diagonal)) in enumerate(zip(terms, curvatures, strict=True)):
             if term.noise is _Noise.KNOWN:
-                meat += (
-                    term.loss.dispersion(unit) * term.factor / unit**2 * term.form(curve, root.T)
-                )
+                meat += term.dispersion / unit**2 * term.form(curve, root.T)
             elif term.noise is _Noise.UNKNOWN:
                 variance, freedom = _slope_variance(term, curve, diagonal, root, unit)
                 meat += term.form(variance, root.T)
@@ -334,7 +335,7 @@ def _sample_blocks(term: _Term, root: Array) -> Map:
     if term.residuals.shape[1] > len(root):
         factors = lax.map(term.apply, root)
         return lambda v: trees.einsum("jnk,jn->nk", factors, jnp.sum(factors * v[None], axis=2))
-    blocks = _summed(lambda vector: jax.vmap(jnp.outer)(*2 * [term.apply(vector)]), root)
+    blocks = _summed(lambda vector: jax.vmap(lambda z: jnp.outer(z, z))(term.apply(vector)), root)
     return lambda v: jnp.sum(blocks * v[:, None], axis=2)
 
 

@@ -147,7 +147,6 @@ def assert_covers(objective, data, fits, truth=0, refused=0.0):
     errors = np.sqrt(each(np.arange(len(fits)), fits))
     given = np.isfinite(errors).all(axis=1)
     coverage = np.mean((abs(fits - truth) < 1.96 * errors)[given], axis=0)
-    print("COVER", coverage.min(), coverage.max(), 1 - given.mean())
     assert np.mean(~given) <= refused and np.all((coverage >= 0.9) & (coverage <= 0.99))
 
 
@@ -229,6 +228,7 @@ def test_a_likelihoods_intervals_cover_the_truth(name, n):
     assert_covers(objective, data, newton(objective, data, len(truth)), truth)
 
 
+@thorough
 def test_a_sum_of_squares_has_the_pcov_of_its_weighted_residuals():
     prior = smod.Composite(losses.squared(), lambda x: x / X - 1)
     first, second = linear(losses.squared()), linear(losses.squared(), lambda s: s[2] + 1)
