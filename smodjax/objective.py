@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smodjax import sparse
+from smodjax import losses, sparse
 from smodjax._compile import modes, placement
 from smodjax._support import checks, gate, trees
 from smodjax._support.trees import Tree
@@ -185,8 +186,29 @@ class Composite(_Terms):
         """The mean loss over a batch, which is any pytree with a leading sample axis."""
         _check_given(batch)
         batch = self.read(batch, params)
-        residuals = self.residuals(params, batch)
-        return placement.automatic(mean_loss, None, self.loss(batch), residuals)
+        term, residuals = self, self.residuals(params, batch)
+        if jnp.iscomplexobj(residuals):
+            term, residuals = self._in_parts(), losses.parts(residuals).reshape(len(residuals), -1)
+        return placement.automatic(mean_loss, None, term.loss(batch), residuals)
+
+    def real(self, params: Tree, batch: Tree) -> "Composite":
+        """The same objective with real residuals, as steps need them: two for a complex one."""
+        unweighted = dataclasses.replace(self, weight=None)
+        found = jax.eval_shape(lambda: unweighted.residuals(params, batch))
+        return self._in_parts() if jnp.issubdtype(found.dtype, jnp.complexfloating) else self
+
+    def _in_parts(self) -> "Composite":
+        def inner(params: Tree, sample: Tree) -> Array:
+            return losses.parts(self.inner(params, sample))
+
+        def halves(params: Tree, sample: Tree) -> Array:
+            assert lazy is not None and lazy.squared_norms is not None
+            half = jnp.asarray(lazy.squared_norms(params, sample)) / 2
+            return half if half.size == 1 else jnp.stack([half, half], axis=-1)
+
+        lazy = self.matrix_free
+        made = MatrixFreeInner(inner, lazy.squared_norms and halves) if lazy else inner
+        return Composite(losses.on_parts(self.outer), made, self.weight)
 
     def loss(self, batch: Tree, params: Tree = None) -> Loss:
         """The outer loss of this batch's residuals, with its weights and what else it reads."""
@@ -208,7 +230,7 @@ class Composite(_Terms):
         batch = self.read(batch, params)
 
         def of_batch(params: Tree, batch: Tree) -> Array:
-            return self.guarded(jax.vmap(self.sample_residuals, (None, 0)), params, batch)
+            return self.guarded(jax.vmap(self._flat_inner, (None, 0)), params, batch)
 
         return placement.automatic(of_batch, None, params, batch)
 
@@ -229,7 +251,7 @@ class Composite(_Terms):
 
         def gated(tree: Tree, otherwise: Callable[[Array], ArrayLike]) -> Tree:
             return jax.tree.map(
-                lambda x: jnp.where(jnp.any(kept), x, otherwise(x)) if trees.is_float(x) else x,
+                lambda x: jnp.where(jnp.any(kept), x, otherwise(x)) if _is_weight(x) else x,
                 tree,
             )
 
@@ -238,35 +260,50 @@ class Composite(_Terms):
         )
 
     def _kept(self, params: Tree, batch: Tree) -> Array:
-        params, batch = lax.stop_gradient((params, batch))
-        residuals = jax.vmap(self.sample_residuals, (None, 0))
+        (leaves, structure), batch = jax.tree.flatten(params), lax.stop_gradient(batch)
+        weights = {i: lax.stop_gradient(x) for i, x in enumerate(leaves) if _is_weight(x)}
+
+        def residuals(weights: dict[int, Array]) -> Array:
+            params = jax.tree.unflatten(
+                structure, itertools.starmap(weights.get, enumerate(leaves))
+            )
+            return jax.vmap(self._flat_inner, (None, 0))(params, batch)
 
         def probe(direction: Tree) -> list[Array]:
-            return list(jax.jvp(lambda x: residuals(x, batch), (params,), (direction,)))
+            return list(jax.jvp(residuals, (weights,), (direction,)))
 
         def with_slopes() -> list[Array]:
-            ones = jax.tree.map(lambda x: jnp.ones_like(x)[None], params)
+            ones = jax.tree.map(lambda x: jnp.ones_like(x)[None], weights)
             jax.eval_shape(jax.vmap(probe), ones)  # which shows at once that there is no such mode
             return probe(trees.take(ones, 0))
 
-        found = modes.either(with_slopes, lambda: [residuals(params, batch)])
+        found = (
+            modes.either(with_slopes, lambda: [residuals(weights)]) if weights else [residuals({})]
+        )
+        found = jax.tree.leaves(trees.split(found))
         dtype = jnp.float64 if found[0].dtype == jnp.float64 else jnp.float32
         tame = [
             jnp.all(jnp.abs(x.astype(dtype)) < safe_size(dtype), axis=tuple(range(1, x.ndim)))
-            for x in filter(trees.is_float, found + jax.tree.leaves(batch))
+            for x in filter(trees.is_float, found + jax.tree.leaves(trees.split(batch)))
         ]
         return (self.weights(batch) != 0) | jnp.all(jnp.stack(tame), axis=0)
 
     def sample_residuals(self, params: Tree, sample: Tree) -> Array:
-        """inner at one sample, flattened."""
+        """inner at one sample, flattened. It must be real."""
+        residuals = self._flat_inner(params, sample)
+        if jnp.iscomplexobj(residuals):
+            raise TypeError("This takes real residuals: pass it objective.real(params, batch).")
+        return residuals
+
+    def _flat_inner(self, params: Tree, sample: Tree) -> Array:
         # A lookup needs JAX's arrays. Other leaves, such as a model's functions, stay as they are.
         params = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, params)
         residuals = placement.as_written(self.inner, params, sample)
-        if isinstance(residuals, float | np.floating | np.ndarray):
+        if isinstance(residuals, float | complex | np.inexact | np.ndarray):
             residuals = jnp.asarray(residuals)
-        if not isinstance(residuals, jax.Array) or jnp.iscomplexobj(residuals):
+        if not isinstance(residuals, jax.Array):
             found = jax.tree.map(jnp.result_type, residuals)
-            raise TypeError(f"inner must return one real array, got {found}.")
+            raise TypeError(f"inner must return one real array, or one complex array, got {found}.")
         self.outer.check(residuals.shape)
         return jnp.ravel(residuals)
 
@@ -368,6 +405,14 @@ class Sum(_Terms):
             found[name] = found.get(name, 0) + value
         return found
 
+    def real(self, params: Tree, batch: Tree) -> "Sum":
+        """As `Composite.real`, term by term."""
+        terms = []
+        for term, (composite, samples) in zip(self.terms, self.split(batch), strict=True):
+            real = composite.real(params, samples)
+            terms.append(term if real is composite else dataclasses.replace(term, composite=real))
+        return Sum.of(terms)
+
     def stack(self, tables: Sequence[Array]) -> Array:
         return stack(tables)
 
@@ -428,7 +473,7 @@ def _admitted(name: str, term: Composite, samples: Tree, params: Tree, whole: bo
         if params is None:
             term.loss(reading)
         else:
-            term.sample_residuals(params, trees.take(reading, 0))
+            term._flat_inner(params, trees.take(reading, 0))
 
     weights = None if term.weight is None else term.weights
     return gate.admit(
@@ -476,6 +521,11 @@ class _WithoutData:
             raise ValueError(
                 f"The batch lacks the key {self.name!r}, and that term fails without a sample."
             ) from error
+
+
+def _is_weight(leaf: object) -> bool:
+    """A model's Python floats are left as they are, since its code may branch on them."""
+    return trees.is_inexact(leaf) and hasattr(leaf, "dtype")
 
 
 def _filled(batch: Tree, kept: Array) -> Tree:

@@ -16,6 +16,7 @@ The textbook sandwich fails on few residuals, in two ways:
 import dataclasses
 import enum
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ from smodjax._support.trees import Tree, matmul
 from smodjax.losses import Loss, Weighted, by_sample, nonnegative_or_nan, safe_sqrt
 from smodjax.methods import check_problem
 from smodjax.objective import Composite, Objective
+from smodjax.parameters import View
 from smodjax.subproblem import LinearizedModel, linearize
 
 _COLUMNS = 32  # of a matrix, which are computed together
@@ -54,7 +56,7 @@ class _Estimate(NamedTuple):
     in_range: Array  # whether the dtype can hold the variances
 
 
-def covariance(objective: Objective, data: Tree, params: Tree) -> Array:
+def covariance(objective: Objective, data: Tree, params: Tree, *, frozen: Tree = None) -> Array:
     """The estimated covariance of `params`, which minimize a smooth `objective` on `data`.
 
     Rows and columns follow `jax.flatten_util.ravel_pytree(params)`. The standard errors are the
@@ -63,6 +65,9 @@ def covariance(objective: Objective, data: Tree, params: Tree) -> Array:
     Fisher information, with the weights as counts. For other losses it is Huber's sandwich, with
     corrections for few residuals. A `Sum` of squares has the `pcov` of all its weighted residuals,
     and any other has a sandwich, to which a term with no data adds no variance.
+
+    `frozen` is as in `solve`. Those parameters have zeros, and use no degree of freedom. A complex
+    leaf has rows for its real parts, and then for its imaginary parts.
 
     Raises:
       ValueError: if the loss has kinks, or the data does not determine the parameters. Under
@@ -80,8 +85,10 @@ def covariance(objective: Objective, data: Tree, params: Tree) -> Array:
             "errors. Use the bootstrap: fit again on rows drawn with replacement, and take the "
             "covariance of those fits."
         )
-    params = trees.plain(params)
-    data = objective.read(data, params, whole=True)
+    view = View.of(trees.plain(params), frozen, fit=True)
+    view.require_free()
+    data, params = objective.read(data, view.params, whole=True), view.free
+    objective = view.objective(objective).real(params, data)
     size = trees.size(params)
     itemsize = np.dtype(trees.working_dtype(params)).itemsize
     memory.require(f"The covariance of {size:,} parameters", _MATRICES * itemsize * size**2)
@@ -103,8 +110,11 @@ def covariance(objective: Objective, data: Tree, params: Tree) -> Array:
     found = programs.jit(programs.evaluate)(staging.trace(estimate, padded, params), padded, params)
     if not isinstance(found.matrix, jax.core.Tracer) and not np.isfinite(found.matrix).all():
         objective.loss(data, params)  # which names a negative weight or count
-        raise ValueError(_reason(found, objective, params))
-    return found.matrix
+        raise ValueError(_reason(found, objective, view))
+    if (moving := view.moving).all():
+        return found.matrix
+    whole = jnp.zeros((len(moving), len(moving)), found.matrix.dtype)
+    return whole.at[np.ix_(moving, moving)].set(found.matrix)
 
 
 def _one_if_none(factor: Array | None) -> Array:
@@ -161,7 +171,8 @@ class _Term:
     @property
     def entrywise(self) -> bool:
         residuals = self.model.residuals
-        return jax.eval_shape(self.loss.__call__, residuals).size == residuals.size
+        size = jax.eval_shape(self.loss.__call__, residuals).size
+        return size == residuals.size and not self.loss.paired
 
     @property
     def smoothed(self) -> bool:
@@ -375,7 +386,7 @@ def _whitened(form: Callable[[Array], Array], first: Array) -> tuple[Array, Arra
     return basis, matrix, (jnp.sum(shares) > 0.5) & (shares > shift * jnp.max(shares))
 
 
-def _reason(found: _Estimate, objective: Objective, params: Tree) -> str:
+def _reason(found: _Estimate, objective: Objective, view: View) -> str:
     if not found.finite:
         return "The loss or its derivatives are NaN or infinite for this data and these params."
     if found.outlying.any():
@@ -385,19 +396,14 @@ def _reason(found: _Estimate, objective: Objective, params: Tree) -> str:
             "too small for the noise, or params are not a minimum. Fit with a larger scale."
         )
     if found.undetermined.any():
-        names = [
-            f"params{jax.tree_util.keystr(path)}{list(index) or ''}"
-            for path, leaf in jax.tree.leaves_with_path(params)
-            for index in np.ndindex(np.shape(leaf))
-        ]
-        names = [names[i] for i in np.flatnonzero(found.undetermined)]
+        names = list(itertools.compress(view.names, np.asarray(found.undetermined)))
         listed = ", ".join(names[:_MOST_NAMED])
         listed += f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
         if len(names) == 1:
             return f"The data does not determine {listed}: the fit does not change with it."
         return (
             f"The data cannot tell apart {listed}: some change of these leaves the fit as it is, "
-            f"to the precision of {found.matrix.dtype}. Hold some of them fixed, or drop them."
+            f"to the precision of {found.matrix.dtype}. Name some in frozen=, or drop them."
         )
     if found.few.all():
         return "Estimating the noise needs more residuals than parameters."

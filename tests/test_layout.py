@@ -9,7 +9,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     ["_support"],
     ["_compile"],
-    ["losses", "regularizers", "sparse", "inners", "objective"],
+    ["losses", "regularizers", "sparse", "inners", "objective", "parameters"],
     ["jacobians"],
     ["subproblem"],
     ["solvers", "steps"],

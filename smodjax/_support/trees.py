@@ -1,5 +1,6 @@
 """Vector arithmetic on pytrees."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -66,6 +67,11 @@ def unravel(
     return jax.tree.unflatten(structure, parts)
 
 
+def up_to(structure: PyTreeDef, a: Tree) -> list[Tree]:
+    """The subtrees of `a` that stand where `structure` has its leaves."""
+    return structure.flatten_up_to(a)
+
+
 def total(a: Tree) -> Array:
     """Adds the leaves, which all have one shape."""
     return functools.reduce(operator.add, jax.tree.leaves(a))
@@ -106,6 +112,45 @@ def is_float(leaf: ArrayLike) -> bool:
     return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Complex:
+    """A complex array as two real leaves."""
+
+    real: Array
+    imag: Array
+
+
+def split(a: Tree) -> Tree:
+    """The tree with a `Complex` for each complex leaf."""
+    return jax.tree.map(lambda x: Complex(x.real, x.imag) if jnp.iscomplexobj(x) else x, a)
+
+
+def joined(a: Tree) -> Tree:
+    """The inverse of `split`."""
+
+    def join(x: Tree) -> Tree:
+        return jax.lax.complex(x.real, x.imag) if isinstance(x, Complex) else x
+
+    return jax.tree.map(join, a, is_leaf=lambda x: isinstance(x, Complex))
+
+
+def has_complex(a: Tree) -> bool:
+    return any(map(jnp.iscomplexobj, jax.tree.leaves(a)))
+
+
+def is_inexact(leaf: object) -> bool:
+    """Whether it is a real or complex floating-point number, or an array of them."""
+    if isinstance(leaf, Array | np.ndarray | np.generic):
+        return jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return isinstance(leaf, float | complex)
+
+
+def real_dtype(leaf: ArrayLike) -> DTypeLike:
+    dtype = jnp.result_type(leaf)
+    return jnp.finfo(dtype).dtype if jnp.issubdtype(dtype, jnp.complexfloating) else dtype
+
+
 def cast_like(a: Tree, like: Tree) -> Tree:
     return jax.tree.map(lambda x, y: jnp.asarray(x, jnp.result_type(y)), a, like)
 
@@ -134,8 +179,5 @@ def working_dtype(params: Tree) -> DTypeLike:
         raise ValueError("The parameters hold no arrays.")
     for dtype in dtypes:
         if not jnp.issubdtype(dtype, jnp.floating):
-            raise TypeError(
-                f"Parameters must be real floating-point arrays, got {dtype}. Convert integers "
-                "to floats, and store a complex array as its real and imaginary parts."
-            )
+            raise TypeError(f"This takes real floating-point parameters, got {dtype}.")
     return jnp.float64 if jnp.dtype("float64") in dtypes else jnp.float32

@@ -15,7 +15,7 @@ from smodjax.jacobians._tree import TreeJacobian
 
 @dataclasses.dataclass(frozen=True)
 class WeightedJacobian:
-    """L^T J, for one matrix L per sample. `factors` may hold just their diagonals.
+    """L^T J, for one matrix L per sample. `factors` may hold just their diagonals, or blocks.
 
     For the stacked rows of several terms, it may be a tuple with the factors of each.
     """
@@ -29,7 +29,7 @@ class WeightedJacobian:
 
     @property
     def rows(self) -> int:
-        return sum(math.prod(factors.shape[:2]) for factors in jax.tree.leaves(self.factors))
+        return sum(math.prod(_row_axes(factors)) for factors in jax.tree.leaves(self.factors))
 
     def weigh(self, residuals: Array) -> Array:
         """L^T residuals, flattened."""
@@ -72,17 +72,21 @@ class WeightedJacobian:
     def _weigh_rows(self, rows: Array) -> Array:
         pieces = []
         for factors in jax.tree.leaves(self.factors):
-            count = math.prod(factors.shape[:2])
+            count = math.prod(_row_axes(factors))
             own, rows = rows[:count], rows[count:]
-            blocks = own.reshape(*factors.shape[:2], -1)
+            blocks = own.reshape(*_row_axes(factors), -1)
             diagonal = factors.ndim == 2
             found = (
                 factors[:, :, None] * blocks
                 if diagonal
-                else einsum("iab,iac->ibc", factors, blocks)
+                else einsum("...ab,...ac->...bc", factors, blocks)
             )
             pieces.append(found.reshape(own.shape))
         return jnp.concatenate(pieces)
+
+
+def _row_axes(factors: Array) -> tuple[int, ...]:
+    return factors.shape if factors.ndim == 2 else factors.shape[:-1]
 
 
 def stored(jacobian: Jacobian) -> TreeJacobian | WeightedJacobian | None:

@@ -2,6 +2,7 @@
 
 A sample with several residuals costs the sum of h over them, except that `softmax_cross_entropy`,
 `norm`, `maximum` and `custom` are functions of all of them. `Loss` says what a loss must offer.
+`squared`, `absolute`, `huber`, `cauchy`, `tukey` and `norm` take a complex residual's modulus.
 """
 
 from smodjax.losses._base import BoxLoss as BoxLoss
@@ -32,6 +33,8 @@ from smodjax.losses._builtin import (
     tukey,
 )
 from smodjax.losses._custom import custom
+from smodjax.losses._modulus import on_parts as on_parts
+from smodjax.losses._modulus import parts as parts
 from smodjax.losses._stacked import MixedBox as MixedBox
 from smodjax.losses._stacked import Stacked as Stacked
 from smodjax.losses._stacked import stack as stack

@@ -82,6 +82,11 @@ class Loss:
         return False
 
     @property
+    def paired(self) -> bool:
+        """Whether it couples a sample's residuals only two by two."""
+        return False
+
+    @property
     def kinked(self) -> np.ndarray | bool:
         """Which residuals its `envelope` smooths."""
         return True
@@ -116,9 +121,16 @@ class Loss:
     def hessian_factor(self, residuals: Array) -> Array:
         """For each sample, a matrix L whose L L^T is the Hessian, or the diagonal of a diagonal L.
 
-        Only a loss that is smooth and convex has one.
+        Only a loss that is smooth and convex has one. A `paired` one has a matrix for each pair.
         """
-        return _root(_sample_jacobians(self.slope, residuals))
+        if not self.paired:
+            return _root(_sample_jacobians(self.slope, residuals))
+
+        def slope(pairs: Array) -> Array:
+            return self.slope(pairs.reshape(residuals.shape)).reshape(pairs.shape)
+
+        factors = _root(_sample_jacobians(slope, residuals.reshape(-1, 2)))
+        return factors.reshape(len(residuals), -1, 2, 2)
 
     def prox(self, residuals: Array, step: ArrayLike) -> Array:
         """argmin over z of loss(z) + |z - residuals|^2 / (2 step), if the loss is not smooth.
@@ -255,6 +267,7 @@ class Envelope(Loss):
     duals: Array
     step: Array
     name = "envelope"
+    paired = property(lambda self: self.loss.paired)
 
     def nearest(self, residuals: Array) -> Array:
         """The minimizing z."""
@@ -302,6 +315,7 @@ class Weighted(Loss):
     convex = property(lambda self: self.loss.convex)
     nonnegative = property(lambda self: self.loss.nonnegative)
     masks = property(lambda self: self.loss.masks)
+    paired = property(lambda self: self.loss.paired)
     builtin = property(lambda self: self.loss.builtin)
     box = property(lambda self: self.loss.box)
 

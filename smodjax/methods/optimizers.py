@@ -7,13 +7,17 @@ Each is `model_based` with one model, and all take the same arguments:
   momentum: Polyak's beta in [0, 1), "nesterov" for the paper's accelerated algorithm, or a
     `smodjax.momentum.Momentum`.
   preconditioner: one of `smodjax.preconditioners`, or your own: the metric of the proximal term.
-  regularizer: one of `smodjax.regularizers`, minimized inside each subproblem.
+  regularizer: one of `smodjax.regularizers`, or a prefix of the parameters' tree that holds such.
+    It is minimized inside each subproblem.
+  frozen: a prefix of the parameters' tree that holds True, or masks of booleans, for those that
+    stay as they are. The step is exact over the rest.
   rescale_momentum: whether Polyak's last step is rescaled by the ratio of the learning rates, as in
     `optax.sgd`. If not, the centre is the paper's x + beta (x - previous x) under any schedule.
 
 They step with `update(None, state, params, batch=batch)`. After other members of a chain, call
 `update(grad, state, params, batch=batch, grad=grad)`: what those members added to the gradient
-joins the subproblem as a linear term. `update` is differentiable in forward and reverse mode.
+joins the subproblem as a linear term. Behind `optax.masked` or `optax.partition`, also pass
+`all_params=params`. `update` is differentiable in forward and reverse mode.
 """
 
 from collections.abc import Callable
@@ -22,6 +26,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from smodjax import regularizers
 from smodjax._support import checks, trees
 from smodjax._support.trees import Tree
 from smodjax.methods import models
@@ -39,7 +44,8 @@ from smodjax.methods.recipe import (
 )
 from smodjax.methods.transformation import Optimizer, transformation
 from smodjax.objective import Objective
-from smodjax.regularizers import Regularizer
+from smodjax.parameters import View
+from smodjax.regularizers import RegularizerLike
 from smodjax.subproblem import MAX_ITERATIONS, Solver
 
 
@@ -50,7 +56,8 @@ def model_based(
     *,
     momentum: MomentumLike = 0.0,
     preconditioner: Preconditioner | None = None,
-    regularizer: Regularizer | None = None,
+    regularizer: RegularizerLike = None,
+    frozen: Tree = None,
     solver: Solver | None = None,
     max_iterations: int = MAX_ITERATIONS,
     lower_bound: float | None = None,
@@ -88,7 +95,7 @@ def model_based(
     if not (solver is None or callable(solver)):
         raise TypeError(f"solver must be such as smodjax.solvers.box_osqp(), got {solver!r}.")
     parts = model, momentum, rescale_momentum, preconditioner, regularizer
-    recipe = Recipe(objective, learning_rate, *parts, solver, max_iterations, lower_bound)
+    recipe = Recipe(objective, learning_rate, *parts, solver, max_iterations, lower_bound, frozen)
     optimizer = _Plain(*transformation(recipe, recipe.init, Recipe.step))
     optimizer.recipe = recipe
     return optimizer
@@ -100,7 +107,8 @@ def subgradient(
     *,
     momentum: MomentumLike = 0.0,
     preconditioner: Preconditioner | None = None,
-    regularizer: Regularizer | None = None,
+    regularizer: RegularizerLike = None,
+    frozen: Tree = None,
     rescale_momentum: bool = True,
 ) -> Optimizer:
     """The stochastic (proximal) subgradient method: the paper's SGD, or SEGD with momentum.
@@ -116,6 +124,7 @@ def subgradient(
         momentum=momentum,
         preconditioner=preconditioner,
         regularizer=regularizer,
+        frozen=frozen,
         rescale_momentum=rescale_momentum,
     )
 
@@ -126,7 +135,8 @@ def prox_linear(
     *,
     momentum: MomentumLike = 0.0,
     preconditioner: Preconditioner | None = None,
-    regularizer: Regularizer | None = None,
+    regularizer: RegularizerLike = None,
+    frozen: Tree = None,
     solver: Solver | None = None,
     rescale_momentum: bool = True,
 ) -> Optimizer:
@@ -155,6 +165,7 @@ def prox_linear(
         momentum=momentum,
         preconditioner=preconditioner,
         regularizer=regularizer,
+        frozen=frozen,
         rescale_momentum=rescale_momentum,
         solver=solver,
     )
@@ -166,7 +177,8 @@ def prox_point(
     *,
     momentum: MomentumLike = 0.0,
     preconditioner: Preconditioner | None = None,
-    regularizer: Regularizer | None = None,
+    regularizer: RegularizerLike = None,
+    frozen: Tree = None,
     solver: Solver | None = None,
     max_iterations: int = MAX_ITERATIONS,
     rescale_momentum: bool = True,
@@ -186,6 +198,7 @@ def prox_point(
         momentum=momentum,
         preconditioner=preconditioner,
         regularizer=regularizer,
+        frozen=frozen,
         rescale_momentum=rescale_momentum,
         solver=solver,
         max_iterations=max_iterations,
@@ -198,7 +211,8 @@ def truncated(
     *,
     momentum: MomentumLike = 0.0,
     preconditioner: Preconditioner | None = None,
-    regularizer: Regularizer | None = None,
+    regularizer: RegularizerLike = None,
+    frozen: Tree = None,
     solver: Solver | None = None,
     lower_bound: float = 0.0,
     rescale_momentum: bool = True,
@@ -218,6 +232,7 @@ def truncated(
         momentum=momentum,
         preconditioner=preconditioner,
         regularizer=regularizer,
+        frozen=frozen,
         rescale_momentum=rescale_momentum,
         solver=solver,
         lower_bound=lower_bound,
@@ -230,6 +245,7 @@ def momentum_point(
     momentum: MomentumLike,
     learning_rate: optax.ScalarOrSchedule | None = None,
     *,
+    frozen: Tree = None,
     rescale_momentum: bool = True,
 ) -> Tree:
     """The paper's point z, for an optimizer with this state and these arguments.
@@ -252,7 +268,8 @@ def momentum_point(
         raise ValueError(
             f"state must hold the state of one smodjax optimizer, and holds {len(own)}."
         )
-    dtype = trees.working_dtype(params)
+    view = View.of(params, frozen)
+    dtype = trees.working_dtype(view.free)
     kind = as_momentum(momentum, rescale_momentum, dtype)
     if learning_rate is None and getattr(kind, "rescaled", False):
         raise ValueError("Rescaled Polyak momentum needs the optimizer's learning_rate to give z.")
@@ -260,17 +277,13 @@ def momentum_point(
     rate = rate_at(jnp.nan if learning_rate is None else learning_rate, last, dtype)
     if not hasattr(kind, "z"):
         raise TypeError(f"{kind!r} has no method z(memory, params, last_rate).")
-    return trees.cast_like(kind.z(own[0].memory, trees.cast(params, dtype), rate), params)
+    return view.merged(kind.z(own[0].memory, trees.cast(view.free, dtype), rate))
 
 
-def check_problem(objective: object, regularizer: Regularizer | None) -> None:
+def check_problem(objective: object, regularizer: RegularizerLike) -> None:
     if not isinstance(objective, Objective):
         raise TypeError(f"objective must be a smodjax.Composite or Sum, got {objective!r}.")
-    if not isinstance(regularizer, Regularizer | None):
-        raise TypeError(
-            "regularizer must come from smodjax.regularizers (use custom for your own prox), "
-            f"got {regularizer!r}."
-        )
+    regularizers.check(regularizer)
 
 
 def _check_momentum(momentum: MomentumLike, rescale: bool) -> None:
@@ -322,6 +335,9 @@ def recipe_in(optimizer: object) -> Recipe | None:
 
 def recipe_of(method: Callable[..., Optimizer], *arguments: object, **options: object) -> Recipe:
     """The checked arguments of `method(*arguments, **options)`."""
+    # `optax.inject_hyperparams` hands a wrapper its `**options` as one argument of that name.
+    if isinstance(gathered := options.get("options"), dict):
+        options = {name: x for name, x in options.items() if name != "options"} | gathered
     recipe = recipe_in(method(*arguments, **options)) if callable(method) else None
     if recipe is None:
         raise TypeError(

@@ -29,7 +29,8 @@ class Preconditioner(Protocol):
         """This step's d and the new state.
 
         `grad` is the batch's gradient at the anchor, with what a chain or a wrapper added to it.
-        d is nonnegative, and is a prefix of the parameters' tree whose leaves broadcast.
+        d is nonnegative, and is a prefix of the parameters' tree whose leaves broadcast. A frozen
+        leaf is None in `grad` and `params`.
         """
 
 
@@ -71,7 +72,7 @@ def diagonal(tree: Tree) -> Preconditioner:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _SquaredGradients:
-    """The state is s, like the parameters: s = decay s + weight grad^2."""
+    """The state is s, like the parameters: s = decay s + weight |grad|^2."""
 
     decay: float | Array
     weight: float | Array
@@ -79,12 +80,14 @@ class _SquaredGradients:
     eps: float | Array
 
     def init(self, params: Tree) -> Tree:
-        return jax.tree.map(lambda x: jnp.full_like(x, self.initial), params)
+        return jax.tree.map(lambda x: jnp.full_like(x, self.initial, trees.real_dtype(x)), params)
 
     def update(self, grad: Tree, state: Tree, params: Tree) -> tuple[Tree, Tree]:
         numbers = self.decay, self.weight, self.eps
-        decay, weight, eps = trees.cast(numbers, trees.working_dtype(grad))
-        state = jax.tree.map(lambda s, g: decay * s + weight * g**2, state, grad)
+        decay, weight, eps = trees.cast(numbers, trees.working_dtype(state))
+        state = jax.tree.map(
+            lambda s, g: decay * s + weight * jnp.real(g * jnp.conj(g)), state, grad
+        )
         return jax.tree.map(lambda s: lax.rsqrt(s + eps), state), state
 
 

@@ -16,13 +16,14 @@ from jax.typing import DTypeLike
 
 from smodjax import subproblem
 from smodjax._compile import precision
-from smodjax._support import trees
+from smodjax._support import prefixes, trees
 from smodjax._support.trees import Tree
 from smodjax.methods.models import Model, SampleLoss, is_coordinate_free, truncate
 from smodjax.methods.momentum import Momentum, Nesterov, Polyak
 from smodjax.methods.preconditioners import Preconditioner
 from smodjax.objective import Objective
-from smodjax.regularizers import Regularizer
+from smodjax.parameters import View
+from smodjax.regularizers import RegularizerLike
 from smodjax.subproblem import (
     LinearizedModel,
     Minibatch,
@@ -94,7 +95,7 @@ class Posed(NamedTuple):
 
 
 class Recipe(NamedTuple):
-    """An optimizer's arguments, as a pytree."""
+    """An optimizer's arguments, as a pytree. A step gets it as `viewed` restates it."""
 
     loss: Objective | SampleLoss
     learning_rate: optax.ScalarOrSchedule
@@ -102,10 +103,23 @@ class Recipe(NamedTuple):
     momentum: MomentumLike
     rescale: bool
     preconditioner: Preconditioner | None
-    regularizer: Regularizer | None
+    regularizer: RegularizerLike
     solver: Solver | None
     max_iterations: int
     lower_bound: float | None  # at which the loss is truncated
+    frozen: Tree = None
+
+    def viewed(self, view: View, batch: Tree) -> "Recipe":
+        """For the view's free parameters, with real residuals on `batch` and one regularizer.
+
+        `frozen` is then None, or a mask for each of those parameters.
+        """
+        if not isinstance(self.loss, Objective):
+            loss: Objective | SampleLoss = view.function(self.loss)
+        else:
+            loss = view.objective(self.loss).real(view.free, batch)
+        regularizer = view.regularizer(self.regularizer)
+        return self._replace(loss=loss, regularizer=regularizer, frozen=view.masks)
 
     @property
     def objective(self) -> Objective:
@@ -122,7 +136,7 @@ class Recipe(NamedTuple):
     def coordinate_free(self) -> bool:
         """Whether a step never looks at a point's entries, as a metric and a regularizer do."""
         parts = self.model, self.extrapolation(jnp.float32)
-        plain = self.preconditioner is None and self.regularizer is None
+        plain = all(x is None for x in (self.preconditioner, self.regularizer, self.frozen))
         return plain and all(map(is_coordinate_free, parts))
 
     def init(self, params: Tree) -> State:
@@ -132,7 +146,7 @@ class Recipe(NamedTuple):
         state = ModelBasedState(zero, memory, jnp.zeros((), dtype), zero, jnp.ones((), bool))
         if self.preconditioner is None:
             return state
-        return PreconditionedState(*state, self.preconditioner.init(x))
+        return PreconditionedState(*state, self.preconditioner.init(trees.joined(x)))
 
     def step(
         self, state: State, params: Tree, batch: Tree, grad: Tree, added: Tree
@@ -149,6 +163,7 @@ class Recipe(NamedTuple):
         rate, momentum = self.rate(state.count, dtype), self.extrapolation(dtype)
         minibatch = _Minibatch(self.objective, params, batch)
         anchor, centre = momentum.points(state.memory, minibatch.iterate, state.count, rate)
+        anchor, centre = self._held(anchor), self._held(centre)
         # A subclass may move the anchor, so it does not inherit this.
         if grad is not None and vars(type(momentum)).get("anchor_at_iterate"):
             minibatch.known.append((anchor, trees.cast(grad, dtype)))
@@ -161,14 +176,23 @@ class Recipe(NamedTuple):
     def metric(
         self, state: State, minibatch: Minibatch, anchor: Tree, slopes: list[Tree]
     ) -> tuple[Tree, Tree]:
-        """The roots of d and the preconditioner's new state, or None for both."""
+        """The roots of d and the preconditioner's new state. Either may be None."""
+        x = minibatch.iterate
         if self.preconditioner is None:
-            return None, None
+            return None if self.frozen is None else self._held(jax.tree.map(jnp.ones_like, x)), None
         if not isinstance(state, PreconditionedState):
             raise TypeError("This state was made without the preconditioner: call init again.")
         grad = jax.tree.map(lambda *terms: sum(terms), minibatch.subgradient(anchor), *slopes)
-        d, new = self.preconditioner.update(grad, state.preconditioner, minibatch.iterate)
-        return _roots(d, minibatch.iterate), new
+        # It sees complex arrays as JAX has them, and gives both parts of one the same d.
+        grad = jax.tree.map(jnp.conj, trees.joined(self._held(grad)))
+        d, new = self.preconditioner.update(grad, state.preconditioner, trees.joined(x))
+        return self._held(_roots(d, x)), new
+
+    def _held(self, tree: Tree) -> Tree:
+        """The tree, with zeros where parameters are frozen."""
+        if self.frozen is None:
+            return tree
+        return jax.tree.map(lambda mask, x: jnp.where(mask, 0, x), self.frozen, tree)
 
     def subproblem(
         self, minibatch: Minibatch, anchor: Tree, centre: Tree, rate: Array, scales: Tree = None
@@ -261,9 +285,11 @@ def _roots(d: Tree, x: Tree) -> Tree:
         d = jnp.broadcast_to(jnp.asarray(d, leaf.dtype), leaf.shape)
         return jnp.where(d == 0, 0, jnp.sqrt(jnp.where(d == 0, 1, d)))  # with a finite derivative
 
+    whole = trees.joined(x)
     try:
-        return jax.tree.map(root, jax.tree.broadcast(d, x), x)
-    except ValueError as error:
+        given = jax.tree.unflatten(jax.tree.structure(whole), prefixes.entries("d", d, whole))
+        return jax.tree.map(root, jax.tree.broadcast(given, x), x)
+    except (TypeError, ValueError) as error:
         raise ValueError(
             "A preconditioner's d must be a prefix of the parameters' tree, with leaves that "
             f"broadcast. Got {jax.tree.map(jnp.shape, d)} for {jax.tree.map(jnp.shape, x)}."

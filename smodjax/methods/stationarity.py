@@ -14,7 +14,8 @@ from smodjax._support.trees import Tree
 from smodjax.methods.optimizers import check_problem
 from smodjax.methods.transformation import user_results
 from smodjax.objective import Objective
-from smodjax.regularizers import Regularizer
+from smodjax.parameters import View
+from smodjax.regularizers import Regularizer, RegularizerLike
 from smodjax.subproblem import Subproblem, TreeMinibatch, entries_held, minimize, without_overshoot
 
 
@@ -40,7 +41,7 @@ def moreau_envelope(
     data: Tree,
     rho: ArrayLike,
     *,
-    regularizer: Regularizer | None = None,
+    regularizer: RegularizerLike = None,
 ) -> Envelope:
     """The envelope f_{1/rho} of the objective on all of `data`, plus the regularizer.
 
@@ -55,22 +56,33 @@ def moreau_envelope(
     """
     check_problem(objective, regularizer)
     checks.positive("rho", rho)
-    rows = jax.eval_shape(objective.residuals, params, data).size
-    size = entries_held(objective, regularizer, rows, trees.size(params))
+    view = View.of(params)
+    rows = jax.eval_shape(lambda: objective.residuals(params, data)).size
+    size = entries_held(objective, regularizer, rows, trees.size(view.free))
     memory.require(f"The envelope of {rows:,} residuals", 8 * size)
     recipe = objective, regularizer, jnp.asarray(rho)
     probe = functools.partial(placement.automatic, _probe, None)
-    return programs.jit_with(_placed, recipe, probe)(params, data)
+    found = programs.jit_with(_placed, recipe, probe)(view, data)
+    return found._replace(point=view.merged(found.point))
 
 
-def _placed(recipe: Tree, params: Tree, data: Tree) -> Envelope:
-    like = Envelope(None, None, params, None)  # type: ignore[arg-type]
-    return placement.automatic(full_prox, like, *recipe[:2], params, data, recipe[2])
+def _placed(recipe: Tree, view: View, data: Tree) -> Envelope:
+    def envelope(recipe: Tree, view: View, data: Tree) -> Envelope:
+        return full_prox(*_viewed(recipe, view, data), recipe[2])
+
+    like = Envelope(None, None, view.free, None)  # type: ignore[arg-type]
+    return placement.automatic(envelope, like, recipe, view, data)
 
 
-def _probe(recipe: Tree, params: Tree, data: Tree) -> Tree:
-    objective, regularizer, rho = recipe
-    return user_results(objective, regularizer, params, data, 1 / rho, closed_form=True)
+def _probe(recipe: Tree, view: View, data: Tree) -> Tree:
+    return user_results(*_viewed(recipe, view, data), 1 / recipe[2], closed_form=True)
+
+
+def _viewed(
+    recipe: Tree, view: View, data: Tree
+) -> tuple[Objective, Regularizer | None, Tree, Tree]:
+    objective = view.objective(recipe[0]).real(view.free, data)
+    return objective, view.regularizer(recipe[1]), view.free, data
 
 
 def full_prox(

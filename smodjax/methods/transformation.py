@@ -1,6 +1,7 @@
 """The optax interface around a step: its arguments, their checks, and its compilation."""
 
 import functools
+import operator
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
@@ -17,6 +18,7 @@ from smodjax.methods import models
 from smodjax.methods.momentum import Momentum
 from smodjax.methods.recipe import PreconditionedState, Recipe, rate_at, states_in
 from smodjax.objective import Objective, take
+from smodjax.parameters import View
 from smodjax.regularizers import Regularizer
 from smodjax.subproblem import TreeMinibatch
 
@@ -29,60 +31,85 @@ _USAGE = (
 
 
 def transformation(
-    recipe: Recipe, init: Callable[[Tree], Tree], step: Callable[..., Tree], data: Tree = None
+    recipe: Recipe, init: Callable[..., Tree], step: Callable[..., Tree], data: Tree = None
 ) -> Optimizer:
     """The optax optimizer around a pure `step(recipe, state, params, batch, grad, added)`.
 
-    With `data`, `update` takes `indices=`, and the step gets (data, indices) as its batch.
+    `init(params)` and the step get only the free parameters, as real arrays, and the recipe is
+    restated for those. With `data`, `update` takes `indices=`, the step gets (data, indices) as its
+    batch, and `init` also gets the objective, or None if parameters that it needs are hidden.
     """
     keyword = "batch" if data is None else "indices"
     usage = _USAGE.format(keyword)
     # `inject_hyperparams` builds the optimizer anew at every update, with other arrays in it.
     probe = functools.partial(placement.automatic, _probe, None)
-    take_step = programs.jit_with(_placed_step, (step, recipe, data), probe)
+    take_step = programs.jit_with(_placed_step, (step, recipe._replace(frozen=None), data), probe)
+
+    def viewed(params: Tree, all_params: Tree = None) -> View:
+        if params is None:
+            raise ValueError(f"This optimizer needs the parameters. {usage}")
+        view = View.of(params, recipe.frozen, all_params=all_params)
+        view.require_free()
+        return view
 
     def checked_init(params: Tree) -> Tree:
-        _check_params(params, usage)
+        view = viewed(jax.tree.map(_concrete, params))
+        if data is None:
+            state = init(view.free)
+        else:
+            known = view.is_known and view.leaves
+            state = init(view.free, recipe.viewed(view, data).objective if known else None)
         # Every leaf gets a buffer of its own, so that a caller may donate them all.
-        return jax.tree.map(jnp.copy, init(params))
+        return jax.tree.map(jnp.copy, state)
 
     def update(
         updates: Tree, state: Tree, params: Tree = None, *, grad: Tree = None, **extra_args: Tree
     ) -> tuple[Tree, Tree]:
-        _check_params(params, usage)
-        samples = extra_args.get(keyword)
+        view, samples = viewed(params, extra_args.get("all_params")), extra_args.get(keyword)
+        view.require_known()
         if samples is None:
             raise ValueError(
                 f"This optimizer needs {keyword}=. {usage} Flax's TrainState.apply_gradients "
                 "cannot pass it on: call state.tx.update yourself."
             )
         samples = (
-            recipe.objective.read(samples, params)
+            recipe.objective.read(samples, view.params)
             if data is None
             else _checked_indices(recipe.objective, samples, data)
         )
         if not jax.tree.leaves(updates):
-            return take_step(state, params, samples, None, None)
+            return take_step(state, view, samples, None, None)
         if grad is None:
             raise ValueError(f"Got updates without the gradient they came from. {usage}")
-        import chex  # importing it defines absl flags, so not before it is needed
-
-        chex.assert_trees_all_equal_shapes(updates, grad, params, exception_type=ValueError)
-        added = None if updates is grad else trees.subtract(updates, grad)
-        return take_step(state, params, samples, grad, added)
+        updates, grad = view.arrays("updates", updates), view.arrays("grad", grad)
+        added = None if all(map(operator.is_, updates, grad)) else trees.subtract(updates, grad)
+        return take_step(state, view, samples, grad, added)
 
     return Optimizer(checked_init, update)
 
 
-def _placed_step(settings: Tree, state: Tree, params: Tree, samples: Tree, *others: Tree) -> Tree:
+def _concrete(leaf: Tree) -> Tree:
+    abstract = isinstance(leaf, jax.ShapeDtypeStruct)
+    return jnp.zeros(leaf.shape, leaf.dtype, device=leaf.sharding) if abstract else leaf
+
+
+def _placed_step(settings: Tree, state: Tree, view: View, *others: Tree) -> Tree:
+    return placement.automatic(_viewed_step, (view.weights, state), settings, state, view, *others)
+
+
+def _viewed_step(settings: Tree, state: Tree, view: View, samples: Tree, *linear: Tree) -> Tree:
     step, recipe, data = settings
+    recipe = recipe.viewed(view, samples if data is None else data)
+    slopes = (None if arrays is None else view.slopes(arrays) for arrays in linear)
     batch = samples if data is None else (data, samples)
-    return placement.automatic(step, (params, state), recipe, state, params, batch, *others)
+    moves, state = step(recipe, state, view.free, batch, *slopes)
+    return view.updates(moves), state
 
 
-def _probe(settings: Tree, state: Tree, params: Tree, samples: Tree, *_: Tree) -> Tree:
+def _probe(settings: Tree, state: Tree, view: View, samples: Tree, *_: Tree) -> Tree:
     recipe, data = settings[1:]
-    batch = samples if data is None else take(data, samples)
+    batch, params = samples if data is None else take(data, samples), view.free
+    recipe = recipe.viewed(view, batch)
     rate = rate_at(recipe.learning_rate, jnp.zeros((), jnp.int32), trees.working_dtype(params))
     closed_form = recipe.model not in (models.linear, models.prox_linear)
     found = user_results(recipe.objective, recipe.regularizer, params, batch, rate, closed_form)
@@ -101,6 +128,7 @@ def _results_of_parts(recipe: Recipe, state: Tree, params: Tree, batch: Tree, ra
         found.append(momentum.points(own.memory, x, own.count, rate))
         found.append(recipe.move(own.memory, x, own.count, x))
     if recipe.preconditioner is not None and isinstance(own, PreconditionedState):
+        x = trees.joined(x)
         found.append(recipe.preconditioner.update(x, own.preconditioner, x))
     return found
 
@@ -121,17 +149,6 @@ def user_results(
         minibatch = TreeMinibatch(objective, params, batch)
         found.append(minibatch.closed_prox(minibatch.iterate, rate))
     return found
-
-
-def _check_params(params: Tree, usage: str) -> None:
-    if params is None:
-        raise ValueError(f"This optimizer needs the parameters. {usage}")
-    nodes = jax.tree.leaves(params, is_leaf=lambda x: isinstance(x, optax.MaskedNode))
-    if any(isinstance(node, optax.MaskedNode) for node in nodes):
-        raise ValueError(
-            "optax.masked and optax.partition hide parameters that the objective needs. To freeze "
-            "some, leave them out of params and close over them in inner."
-        )
 
 
 def _checked_indices(objective: Objective, indices: Tree, data: Tree) -> Tree:

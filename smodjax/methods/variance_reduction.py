@@ -19,7 +19,7 @@ from smodjax.methods.models import SampleLoss
 from smodjax.methods.recipe import Posed, Recipe, State, state_dtype
 from smodjax.methods.transformation import Optimizer, transformation
 from smodjax.objective import Objective, Term, take
-from smodjax.regularizers import Regularizer
+from smodjax.regularizers import RegularizerLike
 from smodjax.subproblem import Step, TreeMinibatch, recovered_duals
 
 _CHUNK = 256  # samples at a time, in a pass over all the data
@@ -49,7 +49,7 @@ def variance_reduced(
     objective: Objective | SampleLoss,
     data: Tree,
     learning_rate: optax.ScalarOrSchedule,
-    regularizer: Regularizer | None = None,
+    regularizer: RegularizerLike = None,
     **options: object,
 ) -> Optimizer:
     """`method(objective, learning_rate, regularizer=regularizer, **options)` without its noise.
@@ -101,9 +101,9 @@ def _optimizer(recipe: Recipe, data: Tree) -> Optimizer:
     recipe.objective.split(data)  # which names a missing key
     data = jax.tree.map(jnp.asarray, data)
 
-    def init(params: Tree) -> VarianceReducedState:
+    def init(params: Tree, objective: Objective | None) -> VarianceReducedState:
         dtype, params = state_dtype(params), trees.cast_like(params, params)
-        duals = _no_duals(recipe.objective, data, params)
+        duals = _no_duals(objective, data, params) if objective else jnp.zeros(0, dtype)
         mean, age = trees.zeros_like(trees.cast(params, dtype)), jnp.zeros((), jnp.int32)
         return VarianceReducedState(recipe.init(params), duals, mean, params, age)
 
@@ -112,8 +112,6 @@ def _optimizer(recipe: Recipe, data: Tree) -> Optimizer:
 
 def _no_duals(objective: Objective, data: Tree, params: Tree) -> Tree:
     def zeros(term: Term) -> Array:
-        if not jax.tree.leaves(params):
-            return jnp.zeros(0, state_dtype(params))
         residuals = jax.eval_shape(term.composite.residuals, params, term.of(data))
         return jnp.zeros(residuals.shape, state_dtype(params))
 
@@ -155,6 +153,8 @@ def _step(
     added: Tree,
 ) -> tuple[Tree, VarianceReducedState]:
     (data, indices), objective = drawn, recipe.objective
+    if not trees.size(state.duals):  # behind `optax.masked`, `init` cannot count the residuals
+        state = state._replace(duals=_no_duals(objective, data, params))
     _check_state(objective, data, state)
     terms, batch = _sampled(objective, data), take(data, indices)
     state = _renewed(terms, data, state, params, indices)

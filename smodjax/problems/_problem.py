@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smodjax import sparse
+from smodjax import regularizers, sparse
 from smodjax._support import arrays, checks, memory
 from smodjax._support.trees import Tree
 from smodjax.methods import check_problem
@@ -33,7 +33,7 @@ class Problem:
       params: any parameters of the right shapes. Random starts are shaped like them.
       truth: the parameters that made the data, if known.
       distance: `distance(params, truth)`, relative and up to the problem's symmetry.
-      regularizer: added to the objective, if given.
+      regularizer: added to the objective, if given. A prefix of the parameters' tree becomes one.
       name: a label for results and figures.
       sampler: `sampler(key, m)`, a fresh batch like `data` for each step, in JAX. It gets the
         batch size as the sweep was given it. Runs are still judged on `data`.
@@ -50,6 +50,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         check_problem(self.objective, self.regularizer)
+        object.__setattr__(self, "regularizer", regularizers.over(self.regularizer, self.params))
         with jax.enable_x64(True):  # a sweep has its own precision, and checks the range in that
             data = self.objective.read(self.data, self.params, whole=True)
         object.__setattr__(self, "data", data)

@@ -20,9 +20,9 @@ from smodjax._support.trees import Tree
 from smodjax.jacobians import Form
 from smodjax.losses import Weighted
 from smodjax.objective import Composite, Objective
-from smodjax.regularizers import Regularizer
+from smodjax.parameters import View
+from smodjax.regularizers import Regularizer, RegularizerLike
 from smodjax.solve import _inputs
-from smodjax.solve._inputs import Parameters
 from smodjax.solve._task import Part, Plan, Task, switches
 from smodjax.subproblem import gap_tolerance, rows_to_keep
 
@@ -46,18 +46,22 @@ def number(value: Any, dtype: DTypeLike) -> Any:
 
 def make_task(
     objective: Objective,
-    regularizer: Regularizer | None,
+    regularizer: RegularizerLike,
     data: Tree,
     x0: Tree,
     tolerance: float | None,
-) -> tuple[Task, Parameters, bool]:
+    frozen: Tree = None,
+) -> tuple[Task, View, bool]:
     """The task, the start, and whether the data is too coarse in the working precision."""
-    parts, start, coarse = _first_reading(objective, data, x0)
+    parts, start, coarse = _first_reading(objective, data, x0, frozen)
     params, dtype = start.values, np.dtype(trees.working_dtype(start.values))
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
         checks.finite("x0", params)
-    custom = None
-    if regularizer is not None and not regularizer.settings:  # a user's own, which may be stale too
+    custom, regularizer = None, start.regularizer(regularizer)
+    if regularizer and not regularizer.separable and trees.has_complex(start.weights):
+        # A metric would give the two parts of a complex number different steps.
+        regularizer = dataclasses.replace(regularizer, takes_metric=False)
+    if regularizer is not None and not regularizer.builtin:  # a user's own, which may be stale too
         prox = trace(regularizer.prox, params, dtype.type(0))
         custom = prox, trace(regularizer.value, params)
     task = Task(
@@ -89,25 +93,26 @@ def _sample(data: Tree) -> Tree:
 
 
 def _first_reading(
-    objective: Objective, data: Tree, x0: Tree
-) -> tuple[tuple[Part, ...], Parameters, bool]:
+    objective: Objective, data: Tree, x0: Tree, frozen: Tree
+) -> tuple[tuple[Part, ...], View, bool]:
     """Takes the first reading of x0 on which inner can be evaluated."""
 
-    def read(start: Parameters) -> tuple[tuple[Part, ...], Parameters, bool]:
-        arrays = objective.read(data, start.restore(start.values), whole=True)
-        pairs = zip(objective.terms, objective.split(arrays), strict=True)
+    def read(start: View) -> tuple[tuple[Part, ...], View, bool]:
+        arrays = objective.read(data, start.merged(start.values), whole=True)
+        real = objective.real(start.merged(start.values), arrays)
+        pairs = zip(objective.terms, real.split(arrays), strict=True)
         parts = tuple(_part(own, term.factor, start, samples) for term, (own, samples) in pairs)
         return parts, start, _inputs.is_coarse(arrays, trees.working_dtype(start.values))
 
-    return gate.first(read, _inputs.parameter_readings(x0))
+    return gate.first(read, _inputs.parameter_readings(x0, frozen))
 
 
-def _part(term: Composite, factor: Array | None, start: Parameters, data: Tree) -> Part:
+def _part(term: Composite, factor: Array | None, start: View, data: Tree) -> Part:
     """The part, with stand-ins for NaN in samples of no weight."""
     params, dtype = start.values, trees.working_dtype(start.values)
 
     def inner(params: Tree, sample: Tree) -> Array:
-        return term.sample_residuals(start.restore(params), sample).astype(dtype)
+        return term.sample_residuals(start.merged(params), sample).astype(dtype)
 
     samples = checks.sample_count(data)
     with np.errstate(over="ignore"):  # in a sample of no weight
@@ -117,11 +122,11 @@ def _part(term: Composite, factor: Array | None, start: Parameters, data: Tree) 
     outer, weights, norms = term.loss(data), None, None
     if isinstance(outer, Weighted):
         weights, outer = outer.weights.astype(dtype), outer.loss
-        data = term.usable(start.restore(params), data)
+        data = term.usable(start.merged(params), data)
     if factor is not None:
         weights = factor.astype(dtype) * (jnp.ones(samples, dtype) if weights is None else weights)
     if term.matrix_free and (own := term.matrix_free.squared_norms):
-        norms = trace(lambda x, s: own(start.restore(x), s), params, _sample(data))
+        norms = trace(lambda x, s: own(start.merged(x), s), params, _sample(data))
     return Part(
         outer=outer.staged(np.zeros((1, width), dtype)),  # type: ignore[arg-type]
         weights=weights,
@@ -140,9 +145,13 @@ def _with_arrays(regularizer: Regularizer | None, params: Tree) -> Regularizer |
     if regularizer is None:
         return None
     dtype = np.dtype(trees.working_dtype(params))
-    return jax.tree.map(
-        lambda x: x if isinstance(x, jax.Array) else np.asarray(x, dtype), regularizer
-    )
+
+    def cast(x: Any) -> Any:
+        places = isinstance(x, np.ndarray) and x.dtype.kind == "i"
+        kept = isinstance(x, jax.Array) or places or np.iscomplexobj(x)
+        return x if kept else np.asarray(x, dtype)
+
+    return jax.tree.map(cast, regularizer)
 
 
 def _planned(task: Task) -> Task:

@@ -17,7 +17,8 @@ from smodjax._support.trees import Tree
 from smodjax.jacobians import Form
 from smodjax.methods import Optimizer, check_problem, prox_linear
 from smodjax.objective import Objective
-from smodjax.regularizers import Regularizer
+from smodjax.parameters import View
+from smodjax.regularizers import RegularizerLike
 from smodjax.solve import _derivative
 from smodjax.solve._explore import MULTIPLES, Options
 from smodjax.solve._result import History, Solution, Status, Statuses
@@ -35,7 +36,8 @@ def solve(
     data: Tree,
     x0: Tree,
     *,
-    regularizer: Regularizer | None = None,
+    regularizer: RegularizerLike = None,
+    frozen: Tree = None,
     method: Callable[..., Optimizer] = prox_linear,
     batch_size: int | None = None,
     learning_rate: float | None = None,
@@ -61,7 +63,8 @@ def solve(
       data: all samples, as a pytree with a leading sample axis. Lists, DataFrames, Series and
         SciPy's sparse matrices count as arrays.
       x0: the start. Its dtype sets the precision.
-      regularizer: one of `smodjax.regularizers`.
+      regularizer: one of `smodjax.regularizers`, or a prefix of the parameters' tree of them.
+      frozen: a prefix of that tree with True, or masks of booleans, for what stays as in `x0`.
       method: the optimizer that explores, as `method(objective, learning_rate, regularizer=...)`.
       batch_size: by default 32 samples, or fewer if each has many residuals.
       learning_rate: the step size before the decay. By default it is measured at each epoch of
@@ -100,7 +103,7 @@ def solve(
     for name, size in (("learning_rate", learning_rate), ("tolerance", tolerance)):
         if size is not None:
             checks.positive(name, size)
-    task, start, coarse = make_task(objective, regularizer, data, x0, tolerance)
+    task, start, coarse = make_task(objective, regularizer, data, x0, tolerance, frozen)
     n, dtype, width = task.most_samples, task.dtype, sum(part.width for part in task.parts)
     if batch_size is None:
         batch_size = max(1, min(32, n // 4, 256 // width))
@@ -143,7 +146,20 @@ def solve(
     # Trial steps meet NaN by design, and inner is traced already: these switches show nothing here.
     with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
         solution = run(task, options, start.values, coarse)
-    return dataclasses.replace(solution, params=start.restore(solution.params))
+    solution = dataclasses.replace(solution, params=start.merged(solution.params))
+    if frozen is None or regularizer is None:
+        return solution
+    return _plus(solution, View.of(solution.params, frozen, fit=True).held_penalty(regularizer))
+
+
+def _plus(solution: Solution, constant: jax.Array) -> Solution:
+    """With the penalty on the frozen parameters, which the fit leaves out."""
+    if _is_traced(solution.value, constant) or isinstance(solution.value, jax.Array):
+        return dataclasses.replace(
+            solution, value=solution.value + constant.astype(jnp.result_type(solution.value))
+        )
+    history = solution.history._replace(value=solution.history.value + float(constant))
+    return dataclasses.replace(solution, value=solution.value + float(constant), history=history)
 
 
 def _is_traced(*arguments: Tree) -> bool:

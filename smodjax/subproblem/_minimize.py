@@ -17,7 +17,8 @@ from smodjax._support.trees import Tree, matmul
 from smodjax.jacobians import Form, TreeJacobian, WeightedJacobian, adopted
 from smodjax.losses import Loss
 from smodjax.objective import Objective
-from smodjax.regularizers import Regularizer
+from smodjax.parameters import View
+from smodjax.regularizers import Regularizer, RegularizerLike
 from smodjax.subproblem._active_set import ActiveSet
 from smodjax.subproblem._derivative import with_derivative
 from smodjax.subproblem._dual import dual_step
@@ -128,7 +129,7 @@ def prox(
     centre: Tree,
     learning_rate: ArrayLike,
     *,
-    regularizer: Regularizer | None = None,
+    regularizer: RegularizerLike = None,
     solver: Solver | None = None,
 ) -> Step:
     """Minimizes model(x) + regularizer(x) + |x - centre|^2 / (2 learning_rate).
@@ -143,7 +144,8 @@ def prox(
     (2.5, 15.6667, True)
     """
     checks.positive("learning_rate", learning_rate)
-    centre, rate = trees.cast((centre, learning_rate), model.residuals.dtype)
+    centre, rate = trees.cast((trees.split(centre), learning_rate), model.residuals.dtype)
+    regularizer = View.of(trees.joined(centre)).regularizer(regularizer)
     jacobian = adopted(model.jacobian, centre, jnp.ravel(model.residuals))
     model = dataclasses.replace(model, jacobian=jacobian)
 
@@ -151,7 +153,8 @@ def prox(
         return minimize(Subproblem(model, centre, rate, g), solver)
 
     like = Step(centre, None, None, None, None)  # type: ignore[arg-type]
-    return placement.automatic(step, like, model, centre, rate, regularizer)
+    found = placement.automatic(step, like, model, centre, rate, regularizer)
+    return found._replace(point=trees.joined(found.point))
 
 
 def _convex_step(problem: Subproblem, duals: Array | None = None, *, solver: Solver | None) -> Step:

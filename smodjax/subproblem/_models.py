@@ -22,6 +22,7 @@ from smodjax.jacobians import (
 )
 from smodjax.losses import Loss, mean_loss
 from smodjax.objective import Composite, Objective
+from smodjax.parameters import View
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +55,7 @@ class LinearizedModel:
         def value(model: LinearizedModel, params: Tree) -> Array:
             return mean_loss(model.loss, model.residuals_at(params))
 
-        return placement.automatic(value, None, self, params)
+        return placement.automatic(value, None, self, trees.split(params))
 
     @property
     def loss(self) -> Loss:
@@ -118,8 +119,12 @@ def is_tall(rows: int, columns: int) -> bool:
 
 
 def linearize(objective: Objective, anchor: Tree, batch: Tree) -> LinearizedModel:
-    """Builds the prox-linear model of `objective` on `batch` at `anchor`."""
-    batch = objective.read(batch, anchor)
+    """Builds the prox-linear model of `objective` on `batch` at `anchor`.
+
+    It is real: it holds a complex parameter as two leaves, and a complex residual as two residuals.
+    """
+    batch, view = objective.read(batch, anchor), View.of(anchor)
+    objective, anchor = view.objective(objective).real(view.free, batch), view.free
     found = placement.automatic(_linearized, (anchor, None, None), objective, anchor, batch)
     anchor, tables, jacobian = found
     return LinearizedModel(

@@ -34,10 +34,11 @@ _BUNDLES = 4  # for each parameter, side and shell. Enough to hold an exact fit 
 
 
 class _Slopes(NamedTuple):
-    """The loss's slope in each parameter: typically, and at most."""
+    """The loss's slope in each parameter: typically, and at most. `scales` are J's column norms."""
 
     typical: Array
     most: Array
+    scales: Array
 
 
 def _plus_loss(
@@ -159,10 +160,9 @@ def _slopes(model: LinearizedModel, goal: Goal, slopes: Array) -> _Slopes:
     typical, scales = 2 * goal.sizes.unit / goal.sizes.residual, column_scales(goal.norms)
     steepest = jnp.maximum(jnp.max(jnp.abs(slopes)), typical)
     if model.piecewise:
-        steepest = jnp.maximum(
-            steepest, jnp.max(jnp.abs(jnp.stack(model.outer.box.bounds(slopes))))
-        )
-    return _Slopes(typical * scales, steepest * scales * slopes.size**0.5)
+        bounds = jnp.abs(jnp.stack(model.outer.box.bounds(slopes)))  # a sum's squares have none
+        steepest = jnp.maximum(steepest, jnp.max(jnp.where(bounds < jnp.inf, bounds, 0)))
+    return _Slopes(typical * scales, steepest * scales * slopes.size**0.5, scales)
 
 
 def _regularized(
@@ -182,6 +182,10 @@ def _regularized(
         kinks += [(jnp.where(weight > 0, 0, jnp.inf), -weight, weight, zero + jnp.inf)]
     if "lower" in terms:  # a penalty on the violation is exact once it is steeper than the rest
         steep = 10 * slopes.most
+        if "l1" in terms:  # which pull too, and may leave residuals as large as they are worth
+            edges = (jnp.where(jnp.isfinite(terms[k]), terms[k], 0) for k in ("lower", "upper"))
+            pull = terms["l1"] + terms["l2"] * jnp.maximum(*map(jnp.abs, edges))
+            steep += 10 * (m * pull + slopes.scales * jnp.sqrt(2 * m * problem.penalty(x)))
         kinks += [(terms["lower"], -steep, zero, slopes.typical)]
         kinks += [(terms["upper"], zero, steep, slopes.typical)]
     for kink, lower, upper, typical in kinks:

@@ -125,12 +125,12 @@ def test_a_bad_batch_shows_and_is_not_remembered(factory):
 def test_misuse_is_explained(factory):
     params, batch = problem(steps=1)
     optimizer = factory(OBJECTIVE, 0.1)
-    state = optimizer.init(params)
+    state, hidden = optimizer.init(params), params | {"c": optax.MaskedNode()}
     for call, message in [
         (lambda: optimizer.update(params, state, params, batch=batch), r"update\(None.*grad=grad"),
         (lambda: optimizer.update(None, state, params), "needs batch="),
         (lambda: optimizer.update(None, state, batch=batch), "needs the parameters"),
-        (lambda: optax.masked(optimizer, {"w": True, "c": False}).init(params), "optax.masked"),
+        (lambda: optimizer.update(None, state, hidden, batch=batch), "all_params="),
         (lambda: optax.inject_hyperparams(factory)(OBJECTIVE, 0.1).init(params), "static_args"),
         (lambda: optimizer.init(jnp.arange(3)), "real floating-point"),
         (lambda: factory(OBJECTIVE, 0.0), "learning_rate must be positive"),
