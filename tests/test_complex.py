@@ -122,8 +122,10 @@ def test_wrappers_reach_the_least_squares_fit_in_single_precision(wrapper):
     with jax.enable_x64(False):
         objective = smod.Sum(fit=fit, prior=0.5 * smod.Composite(losses.squared(), lambda z: z))
         extra = {"batch": {"fit": DATA}, "indices": {"fit": np.arange(6)}}
-        arguments = ({"fit": DATA}, 1.0) if wrapper == "variance_reduced" else ()
-        optimizer = getattr(smod, wrapper)(smod.prox_linear, objective, *arguments)
+        if wrapper == "adaptive":
+            optimizer = smod.adaptive(smod.prox_linear, objective, max_learning_rate=1.0)
+        else:
+            optimizer = smod.variance_reduced(smod.prox_linear, objective, {"fit": DATA}, 1.0)
         state = optimizer.init(z)
         for _ in range(40):
             updates, state = optimizer.update(None, state, z, **extra)

@@ -37,9 +37,10 @@ METHODS = {
     "prox_point": lambda f, **kw: smod.prox_point(f, 0.3, **kw),
     "truncated": lambda f, **kw: smod.truncated(f, 1.0, momentum=0.5, **kw),
     "adaptive": lambda f, **kw: smod.adaptive(smod.prox_linear, f, momentum=0.5, **kw),
+    "gauss_newton": lambda f, **kw: smod.gauss_newton(f, max_rows=6, **kw),
     "variance_reduced": lambda f, **kw: smod.variance_reduced(smod.prox_linear, f, DATA, 1.0, **kw),
 }
-THOROUGH = "prox_point", "truncated"
+THOROUGH = "prox_point", "truncated", "adaptive"
 
 
 def train(optimizer, params, steps=4):
@@ -122,7 +123,10 @@ def test_a_constraint_on_frozen_and_free_leaves_together(constraint, expected):
         )
 
 
-@pytest.mark.parametrize("name", ["subgradient", "adaptive", "variance_reduced"])
+@pytest.mark.parametrize(
+    "name",
+    ["subgradient", pytest.param("gauss_newton", marks=pytest.mark.thorough), "variance_reduced"],
+)
 def test_partition_gives_our_step_to_some_and_adams_to_the_rest(name):
     labels, options = {"c": "ours", "k": "adam", "w": "ours"}, {"regularizer": {"c": l1(0.01)}}
     both = optax.partition(

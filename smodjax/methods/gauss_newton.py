@@ -5,7 +5,7 @@ from jax import Array
 
 from smodjax.methods.adaptive import adaptive
 from smodjax.methods.momentum import Relaxed
-from smodjax.methods.optimizers import prox_linear
+from smodjax.methods.optimizers import prox_linear, unpacked
 from smodjax.methods.subsampling import subsampled
 from smodjax.methods.transformation import Optimizer
 from smodjax.objective import Objective
@@ -49,6 +49,6 @@ def gauss_newton(
     >>> round(float(jnp.exp(x)), 4)
     2.0
     """
-    options = {"momentum": Relaxed(_beta, _relaxation), "max_radius": _RADIUS} | options
+    options = {"momentum": Relaxed(_beta, _relaxation), "max_radius": _RADIUS} | unpacked(options)
     method = adaptive(prox_linear, objective, **options)  # type: ignore[arg-type]
     return subsampled(method, objective, max_rows=max_rows, seed=seed)

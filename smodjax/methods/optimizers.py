@@ -42,7 +42,7 @@ from smodjax.methods.recipe import (
     rate_at,
     states_in,
 )
-from smodjax.methods.transformation import Optimizer, transformation
+from smodjax.methods.transformation import Made, Optimizer, transformation
 from smodjax.objective import Objective
 from smodjax.parameters import View
 from smodjax.regularizers import RegularizerLike
@@ -97,7 +97,7 @@ def model_based(
     parts = model, momentum, rescale_momentum, preconditioner, regularizer
     recipe = Recipe(objective, learning_rate, *parts, solver, max_iterations, lower_bound, frozen)
     optimizer = _Plain(*transformation(recipe, recipe.init, Recipe.step))
-    optimizer.recipe = recipe
+    optimizer.recipe, optimizer.frozen = recipe, frozen
     return optimizer
 
 
@@ -322,7 +322,7 @@ def check_rate(name: str, learning_rate: optax.ScalarOrSchedule) -> None:
         checks.positive(name, learning_rate)
 
 
-class _Plain(Optimizer):
+class _Plain(Made):
     """What `model_based` returns. It keeps its arguments for the wrappers and for sweeps."""
 
     recipe: Recipe
@@ -333,12 +333,15 @@ def recipe_in(optimizer: object) -> Recipe | None:
     return getattr(optimizer, "recipe", None) if isinstance(optimizer, _Plain) else None
 
 
+def unpacked(options: dict[str, object]) -> dict[str, object]:
+    """`optax.inject_hyperparams` hands a function its `**options` as one argument of that name."""
+    gathered, others = options.get("options"), {k: x for k, x in options.items() if k != "options"}
+    return others | gathered if isinstance(gathered, dict) else options
+
+
 def recipe_of(method: Callable[..., Optimizer], *arguments: object, **options: object) -> Recipe:
     """The checked arguments of `method(*arguments, **options)`."""
-    # `optax.inject_hyperparams` hands a wrapper its `**options` as one argument of that name.
-    if isinstance(gathered := options.get("options"), dict):
-        options = {name: x for name, x in options.items() if name != "options"} | gathered
-    recipe = recipe_in(method(*arguments, **options)) if callable(method) else None
+    recipe = recipe_in(method(*arguments, **unpacked(options))) if callable(method) else None
     if recipe is None:
         raise TypeError(
             "method must be one of the functions smodjax.subgradient, prox_linear, prox_point and "

@@ -14,6 +14,7 @@ from smodjax._support.trees import Tree
 from smodjax.methods.optimizers import check_problem
 from smodjax.methods.transformation import Optimizer
 from smodjax.objective import Composite, Objective, Reweighted
+from smodjax.parameters import View
 
 _UNIFORM = 0.2  # what each sample's odds have besides its slope, as a share of the mean slope
 _ROUNDS = 4  # a rougher level only lets a sample be drawn twice
@@ -47,17 +48,14 @@ def subsampled(
       seed: fixes the draws.
     """
     check_problem(objective, None)
+    if isinstance(max_rows, Array):
+        raise TypeError("max_rows sets shapes: give an int, or name it in optax's static_args.")
     if max_rows is not None:
         checks.count("max_rows", max_rows)
     checks.count("seed", seed, least=0)
 
-    def placed(objective: Objective, *arguments: Tree) -> Tree:
-        return placement.automatic(_chosen, None, max_rows, objective, *arguments)
-
-    def probe(objective: Objective, params: Tree, batch: Tree, *_: Tree) -> Array:
-        return objective(params, batch)
-
-    choose = programs.jit_with(placed, objective, probe)
+    # Under `inject_hyperparams` the seed is an array, and the optimizers made anew share a trace.
+    choose = programs.jit_with(_placed, (max_rows, objective, seed), _probe)
 
     def init(params: Tree) -> SubsampledState:
         return SubsampledState(jnp.zeros((), jnp.int32), optimizer.init(params))
@@ -71,9 +69,11 @@ def subsampled(
         **extra: Tree,
     ) -> tuple[Tree, SubsampledState]:
         if params is not None and batch is not None:  # or else the optimizer says what is missing
-            batch = choose(
-                params, objective.read(batch, params), jnp.asarray(seed, jnp.uint32), state.count
+            view = View.of(
+                params, getattr(optimizer, "frozen", None), all_params=extra.get("all_params")
             )
+            view.require_known()
+            batch = choose(view, objective.read(batch, view.params), state.count)
         updates, inner = optimizer.update(updates, state.inner_state, params, batch=batch, **extra)
         return updates, SubsampledState(jnp.asarray(optax.safe_increment(state.count)), inner)
 
@@ -90,12 +90,21 @@ def default_rows(rows: int, params: Tree) -> int:
     return affordable if affordable <= fitting else 2 ** max(fitting.bit_length() - 1, 0)
 
 
+def _placed(settings: Tree, *arguments: Tree) -> Tree:
+    return placement.automatic(_chosen, None, *settings, *arguments)
+
+
+def _probe(settings: Tree, view: View, batch: Tree, _: Array) -> Array:
+    return settings[1](view.params, batch)
+
+
 def _chosen(
-    max_rows: int | None, objective: Objective, params: Tree, batch: Tree, seed: Array, count: Array
+    max_rows: int | None, objective: Objective, seed: Array, view: View, batch: Tree, count: Array
 ) -> Tree:
     """The batch of the step."""
-    params = lax.stop_gradient(params)
-    pairs = objective.split(batch)
+    view, seed = lax.stop_gradient(view), jnp.asarray(seed, jnp.uint32)
+    params = view.free
+    pairs = view.objective(objective).real(params, batch).split(batch)
     slopes = [_slopes(term, params, samples) for term, samples in pairs]
     rows = sum(table.size for table in slopes)
     budget = default_rows(rows, params) if max_rows is None else max_rows

@@ -30,6 +30,12 @@ _USAGE = (
 )
 
 
+class Made(Optimizer):
+    """What `transformation` returns. A wrapper that reads the parameters needs its `frozen`."""
+
+    frozen: Tree
+
+
 def transformation(
     recipe: Recipe, init: Callable[..., Tree], step: Callable[..., Tree], data: Tree = None
 ) -> Optimizer:
@@ -85,7 +91,9 @@ def transformation(
         added = None if all(map(operator.is_, updates, grad)) else trees.subtract(updates, grad)
         return take_step(state, view, samples, grad, added)
 
-    return Optimizer(checked_init, update)
+    optimizer = Made(checked_init, update)
+    optimizer.frozen = recipe.frozen
+    return optimizer
 
 
 def _concrete(leaf: Tree) -> Tree:
