@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import traceback
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
@@ -59,6 +60,8 @@ def transformation(
         return view
 
     def checked_init(params: Tree) -> Tree:
+        if recipe.model is not models.linear:
+            _refuse_accumulation()
         view = viewed(jax.tree.map(_concrete, params))
         if data is None:
             state = init(view.free)
@@ -94,6 +97,16 @@ def transformation(
     optimizer = Made(checked_init, update)
     optimizer.frozen = recipe.frozen
     return optimizer
+
+
+def _refuse_accumulation() -> None:
+    """What `optax.MultiSteps` passes to `update` looks like a chain's, so only the caller shows."""
+    callers = (frame.f_code for frame, _ in traceback.walk_stack(None))
+    if optax.MultiSteps.init.__code__ in callers:
+        raise ValueError(
+            "optax.MultiSteps passes on only the last batch. The others would enter the model as a "
+            "linear term, and large steps would diverge. Pass one larger batch instead."
+        )
 
 
 def _concrete(leaf: Tree) -> Tree:
