@@ -58,6 +58,7 @@ _LARGEST_PRODUCT = 2**13
 # For a program whose sums and matrix products are in a `single_kernel`. The first keeps XLA from
 # handing them to a library, which a single kernel cannot call.
 _NO_LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
+_ONLY_PRODUCTS = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"  # of two matrices: it takes no vector
 SINGLE_KERNEL_OPTIONS: Options = {
     _NO_LIBRARY: "",
     "xla_disable_hlo_passes": "tree_reduction_rewriter",  # which splits a sum into slow pieces
@@ -96,6 +97,25 @@ def is_known(option: str, value: str | int) -> bool:
     # A new thread is outside whatever trace, mesh and settings the caller is in.
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(compile_nothing).exception() is None
+
+
+def options_for(jaxpr: Jaxpr) -> Options:
+    """`SINGLE_KERNEL_OPTIONS`, with the library for products of matrices if no kernel holds one.
+
+    The library is about three times as fast as what XLA otherwise calls for them.
+    """
+
+    def held(jaxpr: Jaxpr, inside: bool) -> bool:
+        hinted = [x.invars[0] for x in jaxpr.eqns if x.primitive is _hint]
+        return any(
+            (inside and x.primitive.name == "dot_general" and _matrix_product_size(x) > 0)
+            or any(held(y, inside or any(v in hinted for v in x.outvars)) for y in _inner_on_cpu(x))
+            for x in jaxpr.eqns
+        )
+
+    if held(jaxpr, False) or not is_known(_NO_LIBRARY, _ONLY_PRODUCTS):
+        return SINGLE_KERNEL_OPTIONS
+    return SINGLE_KERNEL_OPTIONS | {_NO_LIBRARY: _ONLY_PRODUCTS}
 
 
 def is_tracing() -> bool:

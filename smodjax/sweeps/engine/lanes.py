@@ -18,7 +18,7 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from smodjax._compile import programs, staging
+from smodjax._compile import kernel, programs, staging
 from smodjax._compile.programs import carried
 from smodjax._support import trees
 from smodjax._support.trees import Tree
@@ -120,7 +120,8 @@ class Lanes:
             arguments, sharded = self.arguments(width), self.program.sharded(devices.mesh())
             with _TRACING:
                 traced = devices.replicate_as_is(staging.trace(sharded, *arguments, order=0))
-            options = self.program.compiler_options
+            kernels = self.program.path.single_kernel
+            options = kernel.options_for(traced.program.jaxpr) if kernels else None
             self._compiled[width] = programs.ahead_of_time(traced, arguments, options)
         return self._compiled[width]
 

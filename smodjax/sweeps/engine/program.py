@@ -7,7 +7,7 @@ as a stand-in for time, and returns when that is spent.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -90,10 +90,6 @@ class Program:
         """The steps in a chunk. Chunks split an epoch evenly, and never cross its end."""
         per_epoch = steps_per_epoch(self.samples, self.batch_size)
         return -(-per_epoch // -(-per_epoch // self.path.longest_chunk))
-
-    @property
-    def compiler_options(self) -> dict[str, Any] | None:
-        return kernel.SINGLE_KERNEL_OPTIONS if self.path.single_kernel else None
 
     def sharded(self, mesh: Mesh) -> Callable[..., Lane]:
         """The function (shared, limits, work, lanes) -> lanes, with the lanes split over `mesh`."""
