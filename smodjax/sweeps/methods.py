@@ -18,6 +18,7 @@ from smodjax._support.trees import Tree
 from smodjax.methods import (
     Optimizer,
     adaptive,
+    gauss_newton,
     preconditioners,
     prox_linear,
     prox_point,
@@ -44,7 +45,7 @@ NAMES = (
     *METHODS,
     *("spl_adaptive", "sgd_vr", "spl_vr", "spp_vr"),
     *(f"{model}_{metric}" for metric in _PRECONDITIONERS for model in METHODS),
-    "adam",
+    *("gauss_newton", "adam"),
 )
 _RIVALS = {"adam": optax.adam}
 
@@ -119,7 +120,10 @@ def has_subproblem(method: Method) -> bool:
 
 
 def optimizer(method: Method, problem: Problem, solver: Solver | None, data: Tree) -> MakeOptimizer:
-    """The function from a learning rate to the optimizer. `data` is the problem's, maybe traced."""
+    """The function from a learning rate to the optimizer. `data` is the problem's, maybe traced.
+
+    "gauss_newton" has no rate: see `entered`.
+    """
     if callable(method):
         return method
     checks.one_of("method", method, NAMES)
@@ -128,7 +132,7 @@ def optimizer(method: Method, problem: Problem, solver: Solver | None, data: Tre
             raise ValueError(f"The method {method} has no proximal step for the regularizer.")
         return _RIVALS[method]
     model, _, suffix = method.partition("_")
-    make, objective = METHODS[model], problem.objective
+    make, objective = METHODS.get(model, gauss_newton), problem.objective
     given = {
         "regularizer": problem.regularizer,
         "solver": solver if has_subproblem(method) else None,

@@ -9,7 +9,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
-from scipy import special
 
 from smodjax._support import checks
 from smodjax._support.trees import Tree
@@ -249,6 +248,8 @@ class Outcomes:
         For the mean "iterations" it is Student's. For the median of a final value it is a pair of
         order statistics, or with fewer than six seeds their range, which covers less.
         """
+        from scipy import special  # which takes a tenth of a second to import
+
         checks.one_of("column", column, ("iterations", "objective", "distance", *self.metrics))
         chosen = self.where(**options)
         key = chosen._key(method, batch_size, momentum)
@@ -444,9 +445,14 @@ class Outcomes:
         notes = []
         if not self.complete:
             notes.append(f"Incomplete: {len(self.runs)} of {self.planned} runs have finished.")
-        inexact = [run for run in self.runs if run.unconverged]
-        if inexact:
-            count, steps = sum(r.unconverged for r in inexact), sum(r.iterations for r in self.runs)
+        first = self.settings["alphas"][0]  # which stands for all, if a method takes no rate
+        made = [
+            run
+            for run in self.runs
+            if run.alpha0 == first or "alpha0" in takes_of(self.settings, run.method)
+        ]
+        if inexact := [run for run in made if run.unconverged]:
+            count, steps = sum(r.unconverged for r in inexact), sum(r.iterations for r in made)
             methods = ", ".join(dict.fromkeys(run.method for run in inexact))
             notes.append(
                 f"{count:,} of {steps:,} solves did not converge, in {len(inexact)} runs "

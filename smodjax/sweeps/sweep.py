@@ -127,10 +127,11 @@ def sweep(
         for name, method in axes.named("methods", methods)
     }
     axes.check_taken(values, {name: takes for name, (_, takes) in entrants.items()})
+    shapes = axes.named("schedules", schedules)
     named = [
-        (method_label(name, shape), *entrants[name], resolve_schedule(schedule))
-        for name in entrants
-        for shape, schedule in axes.named("schedules", schedules)
+        (method_label(name, shape), method, takes, resolve_schedule(schedule))
+        for name, (method, takes) in entrants.items()
+        for shape, schedule in (shapes if "alpha0" in takes else [("constant", "constant")])
     ]
     sizes = axes.batch_sizes(batch_sizes, problem)
     grid = Grid(

@@ -41,6 +41,16 @@ def made_up(target=0.01, record=None, metrics=(), seeds=4, **changes):
     return Results({"settings": settings}, runs, trace_table(recorded if record else {}, metrics))
 
 
+def test_a_heat_map_stars_the_best_and_crosses_what_failed():
+    results = made_up(methods=["sgd"], batch_sizes=[8], momentums=[0.0, 0.3, 0.6])
+    figure = plots.sweep_figures(results)["options.png"]
+    figures.finish(figure)
+    ax, means = figure.axes[0], results.curves["sgd", 8, 0.3].mean
+    assert ax.images[0].get_array()[1].tolist() == [None, *means[1:3], None, None]
+    assert lines(ax, "*")[0].get_xydata().tolist() == [[2, 0]]
+    assert set(lines(ax, "x")[0].get_xdata()) == {0, 3, 4} and not collisions(figure)
+
+
 def lines(ax, marker):
     return [line for line in ax.lines if line.get_marker() == marker and len(line.get_xdata())]
 

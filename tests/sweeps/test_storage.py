@@ -2,15 +2,19 @@ import errno
 import json
 import math
 import os
+import re
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import smodjax as smod
 from smodjax.problems import phase_retrieval
 from smodjax.sweeps import storage
+from smodjax.sweeps.grid import cells_of
+from smodjax.sweeps.outcomes import run_of
 
 FIXTURE = Path(__file__).parent.parent / "fixtures" / "sweep_v1"
 SETTINGS = {
@@ -138,6 +142,7 @@ def test_summary_counts_a_failed_run_as_the_budget():
         ([3, 2, 2e-16, 1e-16], False),
         ([math.inf] * 4, False),
         ([2, 1], False),
+        ([1, math.inf, math.inf], True),
     ],
 )
 def test_summary_says_when_the_best_step_size_may_lie_beyond_the_grid(finals, noted):
@@ -149,6 +154,44 @@ def test_summary_says_when_the_best_step_size_may_lie_beyond_the_grid(finals, no
     axes = {"methods": ["sgd"], "batch_sizes": [1], "momentums": [0.0], "alphas": alphas}
     settings = axes | {"seeds": 1, "epochs": 10, "samples": 10, "target": None}
     assert ("(sgd), so widen" in smod.Results({"settings": settings}, runs).summary()) == noted
+
+
+def made_up(values, target=None):
+    """Runs by b1, alpha0 and seed, with these final objectives or iterations."""
+    b1s, alphas, seeds = (list(range(1, n + 1)) for n in values.shape)
+    settings = {"methods": ["m"], "batch_sizes": [1], "momentums": [0.0], "alphas": alphas}
+    settings |= {"seeds": len(seeds), "epochs": 100, "samples": 10, "target": target}
+    settings |= {"options": {"b1": b1s}, "takes": {"m": ["alpha0", "b1"]}}
+    status = "exhausted" if target is None else "reached"
+    pairs = zip(cells_of(settings), values.ravel().tolist(), strict=True)
+    runs = [run_of(cell, ["b1"], (x, status, x, math.nan, 0)) for cell, x in pairs]
+    return smod.Results({"settings": settings}, runs)
+
+
+@pytest.mark.parametrize("target", [None, 1.0])
+@pytest.mark.parametrize(
+    ("best", "edges"),
+    [((1, 1), []), ((0, 1), ["b1"]), ((1, 2), ["alpha0"]), ((2, 0), ["alpha0", "b1"])],
+)
+def test_summary_names_each_axis_whose_edge_is_best(target, best, edges):
+    values = np.full((3, 3, 1), 20)
+    values[best] = 10
+    assert re.findall(r"best (\w+) lies at the edge", made_up(values, target).summary()) == edges
+
+
+@pytest.mark.parametrize("seeds", [3, 5, 6, 9, 20, 100])
+def test_intervals_are_students_and_those_of_the_sign_test(seeds):
+    values = np.random.default_rng(seeds).permutation(np.arange(400, 600))[:seeds]
+    counted, ended = (made_up(values[None, None], target) for target in (1.0, None))
+    expected = stats.ttest_1samp(values, 0).confidence_interval()
+    assert counted.interval("m", 1, column="iterations") == pytest.approx(expected)
+    assert f"{expected.low:.0f} to {expected.high:.0f}" in counted.summary()
+    if seeds > 5:
+        assert ended.interval("m", 1) == stats.quantile_test(values).confidence_interval()
+    else:
+        assert ended.interval("m", 1) == (values.min(), values.max())
+    notes = re.findall(r"confidence is only (\d+)%", ended.summary())
+    assert notes == {3: ["75"], 5: ["94"]}.get(seeds, [])
 
 
 def test_a_step_size_works_if_nine_in_ten_of_its_finished_runs_reach_the_target():

@@ -209,7 +209,7 @@ def draw_option(ax: Axes, results: Outcomes, method: str, batch_size: int, optio
         ax.plot(*np.nonzero(failed)[::-1], "x", color=figures.GUIDE["color"], label=label)
     ax.grid(False)
     every = slice(None, None, -(-len(alphas) // 5))
-    ax.set_xticks(range(len(alphas))[every], [f"{x:.3g}" for x in alphas[every]])
+    ax.set_xticks(range(len(alphas))[every], [shown(float(f"{x:.3g}")) for x in alphas[every]])
     ax.set_yticks(range(len(labels)), [figures.plain(shown(x)) for x in labels])
     ax.set(xlim=(-0.5, len(alphas) - 0.5), ylim=(-0.5, len(labels) - 0.5), xlabel=_ALPHA)
     ax.set(ylabel=option, title=f"{_style(results, method, 0.0)['label']}, m = {batch_size}")
