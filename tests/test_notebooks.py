@@ -60,11 +60,10 @@ def test_paper_sweep(clone):
 @pytest.mark.fresh
 def test_your_own_problem(clone):
     text, pictures = run_as_in_colab("your_own_problem.ipynb", clone)
-    distances = {name: float(x) for name, x in re.findall(r"(?m)^ *(\w+) +64 .* (\S+)$", text)}
-    assert distances.pop("spl") < 1e-10 and min(distances.values()) > 1e-2 and pictures == 2
-    found = {name: float(x) for name, x in re.findall(r"(?m)^(.*): test accuracy (\S+)$", text)}
-    assert found.pop("Adam at rate 1") < 0.5 and found.pop("Adam at rate 100") < 0.5
-    assert len(found) == 5 and min(found.values()) > 0.9
+    first, _, grown = text.rpartition("best alpha0  iterations")
+    assert "The best alpha0 lies at the edge" in first and "edge" not in grown and pictures == 2
+    ends = [tuple(map(int, x)) for x in re.findall(r"(?m)^ *\w+ +4 .* (\d+) to (\d+)$", grown)]
+    assert len(ends) == 3 and max(low for low, _ in ends) < min(high for _, high in ends)
 
 
 def install_cell(notebook, source=""):

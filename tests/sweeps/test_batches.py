@@ -1,6 +1,8 @@
 """Fresh batches from a sampler, and a batch for each term of a Sum."""
 
 import dataclasses
+import runpy
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ import pytest
 import smodjax as smod
 from smodjax.sweeps.engine.batches import Batches
 
+EXAMPLE = Path(__file__).parents[2] / "examples" / "race_on_an_equation.py"
 RNG, TRUTH = np.random.default_rng(0), np.arange(3.0)
 A = RNG.normal(size=(24, 3))
 FIT = smod.Composite(smod.losses.squared(), smod.LinkedInner(lambda s: s[0], lambda t, s: t - s[1]))
@@ -59,8 +62,11 @@ def test_a_sampler_gets_a_key_for_each_seed_and_step(m, steps, tmp_path):
     ],
 )
 def test_each_term_goes_through_its_own_samples(given, sizes, vectorize, tmp_path):
-    options = {"methods": ["sgd", optax.sgd], "batch_sizes": [given], "out": tmp_path}
-    options["methods"] = dict(zip(("sgd", "optax"), options["methods"], strict=True))
+    options = {
+        "methods": {"sgd": "sgd", "optax": optax.sgd},
+        "batch_sizes": [given],
+        "out": tmp_path,
+    }
     results = sweep(SUM, vectorize=vectorize, **options)
     for run in results.runs[1::2]:
         rows = Batches(SUM, given, "shuffle").draws(jnp.int32(1), jnp.arange(9, dtype=jnp.int32))
@@ -130,3 +136,13 @@ def test_data_is_keyed_by_the_terms():
         dataclasses.replace(SUM, data=DATA | {"more": A})
     with pytest.raises(ValueError, match="at least one of its terms"):
         smod.Problem(smod.Sum(prior=PRIOR), {}, TRUTH)
+
+
+@pytest.mark.thorough
+def test_the_race_on_an_equation(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    results = runpy.run_path(str(EXAMPLE))["results"]
+    steps, ours = results.history("gauss_newton", 34, column="error")
+    _, adams = results.history("adam/cosine", 34, column="error")
+    assert steps[-1] == 2000 and "edge" not in results.summary()
+    assert np.median(ours[-1]) < 1e-6 and np.median(adams[-1]) == pytest.approx(5e-3, rel=0.1)
