@@ -39,17 +39,22 @@ def jit(function: Callable[..., Tree], options: Options = None) -> Callable[...,
 
 def compiled(function: Callable[..., Tree], *arguments: Tree) -> Callable[..., Tree]:
     """Any function, as it computes right now, to be run on arguments like these."""
-    return functools.partial(jit(evaluate), staging.trace(function, *arguments, order=0))
+    return functools.partial(run, staging.trace(function, *arguments, order=0))
 
 
 def ahead_of_time(function: Traced, arguments: Tree, options: Options) -> Callable[..., Tree]:
     """`function`, compiled now for arguments that are shaped and placed like these."""
-    given = function, *arguments
+    given = function, jax.tree.leaves(arguments)
     places = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(given))
     slot = _slot(_Key((_signature(given), places, _settings()), options))
     if not slot:
         slot.append(_jitted_for(evaluate, given, options).lower(*jax.tree.leaves(given)).compile())
     return lambda *arguments: slot[0](*jax.tree.leaves((function, arguments)))
+
+
+def run(function: Callable[..., Tree], *arguments: Tree) -> Tree:
+    """A `Traced` function, compiled. It needs only the leaves, and so is shared by more trees."""
+    return jit(evaluate)(function, jax.tree.leaves(arguments))
 
 
 def evaluate(function: Traced, *arguments: Tree) -> Tree:
@@ -123,7 +128,7 @@ def jit_with(
         signature = _signature(arguments), _settings(), jax.sharding.get_abstract_mesh()
         step = None if _is_traced(arguments) else plain.get(signature) or shared(signature, *given)
         if step is not None:
-            return jit(evaluate)(step, *arguments)
+            return run(step, *arguments)
         # Its derivatives may be taken, and the rules of a whole step are too long to compare.
         if signature not in staged:
             staged[signature] = staging.traced(functools.partial(whole), *arguments)

@@ -73,7 +73,7 @@ def trace(function: Callable[..., Tree], *arguments: Tree, order: int = 3) -> Tr
     is what the Hessian of a fit needs, and 0 is enough for a program that is only run.
     """
     found = traced(lambda *a: function(*a), *arguments)
-    key = _describe(found.program.jaxpr, order), jax.tree.structure(arguments)
+    key = _describe(found.program.jaxpr, order), order and jax.tree.structure(arguments)
     return Traced(dataclasses.replace(found.program, key=key), found.constants)
 
 
@@ -115,6 +115,8 @@ def _setting(value: object, order: int) -> Hashable:
         return _describe(jaxpr, order), tuple(map(digest, constants))
     if isinstance(value, tuple | list):
         return tuple(_setting(item, order) for item in value)
+    if not order and hasattr(value, "when_run"):  # it matters only to the rules of derivatives
+        return value.when_run
     try:
         hash(value)
     except TypeError:

@@ -9,6 +9,7 @@ Each lane has an x of its own. The transposed product maps the last shape to the
 """
 
 import dataclasses
+import functools
 import math
 import sys
 from collections.abc import Sequence
@@ -228,27 +229,40 @@ def _bind(x: Array, rows: Numbers, **settings: Unpack[_Settings]) -> Array:
     return PRODUCT.bind(x, rows, *tiles, **settings)
 
 
-def _shapes(x: Shape, rows: Shape, settings: _Settings) -> tuple[Shape, Shape]:
+def _shapes(x: Shape, rows: Shape, d: int, lanes: int, transposed: bool) -> tuple[Shape, Shape]:
     """The shape of the result, and the axes of x that are only carried along."""
-    lanes = settings["lanes"]
-    if settings["transposed"]:
+    if transposed:
         rest = x[len(rows) :]
-        return (*rows[:lanes], settings["matrix"].shape[1], *rest), rest
+        return (*rows[:lanes], d, *rest), rest
     rest = x[lanes + 1 :]
     return (*rows, *rest), rest
 
 
-def _compute(x: Array, rows: Array, *arrays: Array, **settings: Unpack[_Settings]) -> Array:
-    shape, rest = _shapes(x.shape, rows.shape, settings)
+def _lowered(x: Array, rows: Array, *arrays: Array, **settings: Unpack[_Settings]) -> Array:
+    """Only the matrix's shape reaches `jit`, whose cache would keep the matrix."""
+    static = settings["matrix"].shape, settings["power"], settings["lanes"], settings["transposed"]
+    return _compute(x, rows, arrays, *static)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6), inline=True)
+def _compute(
+    x: Array,
+    rows: Array,
+    arrays: tuple[Array, ...],
+    whole: tuple[int, int],
+    power: int | None,
+    lanes: int,
+    transposed: bool,
+) -> Array:
+    shape, rest = _shapes(x.shape, rows.shape, whole[1], lanes, transposed)
     if not (rows.size and x.size):
         return jnp.zeros_like(x, shape=shape)
-    matrix, power = settings["matrix"], settings["power"]
 
     def run(x: Array, rows: Array, tiles: Tiles) -> Array:
-        rows = rows.reshape(math.prod(rows.shape[: settings["lanes"]]), -1).astype(jnp.int32)
+        rows = rows.reshape(math.prod(rows.shape[:lanes]), -1).astype(jnp.int32)
         x = x.reshape(len(rows), -1, math.prod(rest))
-        if settings["transposed"]:
-            return _tiles.transposed_product(tiles, rows, x, matrix.shape, power).reshape(shape)
+        if transposed:
+            return _tiles.transposed_product(tiles, rows, x, whole, power).reshape(shape)
         return _tiles.product(tiles, rows, x, power).reshape(shape)
 
     # The tiles are constants of the program, on which XLA would else compute while it compiles.
@@ -258,7 +272,8 @@ def _compute(x: Array, rows: Array, *arrays: Array, **settings: Unpack[_Settings
 def _abstract(
     x: ShapedArray, rows: ShapedArray, *_: ShapedArray, **settings: Unpack[_Settings]
 ) -> ShapedArray:
-    shape = _shapes(x.shape, rows.shape, settings)[0]
+    d = settings["matrix"].shape[1]
+    shape = _shapes(x.shape, rows.shape, d, settings["lanes"], settings["transposed"])[0]
     placed = rows if x.sharding.mesh.empty else x
     replicated = placed.sharding.update(spec=PartitionSpec(*[None] * len(shape)))
     return x.update(shape=shape, sharding=replicated, weak_type=False)
@@ -304,9 +319,9 @@ def _batched(
     return _bind(x, rows, **settings), 0
 
 
-PRODUCT.def_impl(jax.jit(_compute, static_argnames=tuple(_Settings.__annotations__)))
+PRODUCT.def_impl(_lowered)
 PRODUCT.def_abstract_eval(_abstract)
-mlir.register_lowering(PRODUCT, mlir.lower_fun(_compute, multiple_results=False))
+mlir.register_lowering(PRODUCT, mlir.lower_fun(_lowered, multiple_results=False))
 ad.defjvp(PRODUCT, _tangent, *[None] * (1 + len(Tiles._fields)))
 ad.primitive_transposes[PRODUCT] = _transpose
 batching.primitive_batchers[PRODUCT] = _batched

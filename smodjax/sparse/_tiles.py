@@ -34,7 +34,10 @@ Visit = Callable[[Array, Array, Array, Array], Array]
 
 
 class Tiles(NamedTuple):
-    """The padding repeats its row's last column, with the value 0."""
+    """The padding repeats its row's last column, with the value 0.
+
+    Spare tiles, of a row out of range, give matrices with about as many nonzeros the same shapes.
+    """
 
     columns: Array  # (tiles, width)
     values: Array  # (tiles, width)
@@ -47,16 +50,22 @@ class Tiles(NamedTuple):
         width = min(_WIDTHS, key=lambda width: np.sum(-(-lengths // width)) * (width + _TILE_COST))
         counts = -(-lengths // width)
         starts = np.append(0, np.cumsum(counts)).astype(np.int32)
-        if not csr.nnz:  # JAX cannot index an empty array
-            empty = np.zeros((1, 1), np.int32), np.zeros((1, 1), dtype)
-            return cls(*jax.device_put((*empty, starts[:1], starts)))
         owners = np.repeat(np.arange(len(lengths), dtype=np.int32), counts)
         left = lengths[owners] - width * (np.arange(len(owners)) - starts[owners])
         filled = np.arange(width) < left[:, None]
         columns, values = np.empty(filled.shape, np.int32), np.zeros(filled.shape, dtype)
         columns[:] = csr.indices[csr.indptr[owners + 1] - 1, None]
         columns[filled], values[filled] = csr.indices, csr.data
+        spare = 0, _rounded_up(len(owners)) - len(owners)
+        columns, values = (np.pad(table, (spare, (0, 0))) for table in (columns, values))
+        owners = np.pad(owners, spare, constant_values=len(lengths))
         return cls(*jax.device_put((columns, values, owners, starts)))
+
+
+def _rounded_up(count: int) -> int:
+    """By at most a sixteenth, or else by a few deviations of a random count. Never to zero."""
+    step = 2 ** int(math.log2(max(count / 16, 8 * math.sqrt(count), 1)))
+    return (count // step + 1) * step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +97,14 @@ class Matrix:
             with jax.core.eval_context(), jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
                 self._tiles[real, transposed] = Tiles.of(csr, real)
         return self._tiles[real, transposed]
+
+    # JAX's cache of abstract values keeps a primitive's parameters alive, unless they are callable.
+    __call__ = tiles
+
+    @property
+    def when_run(self) -> tuple[int, int]:
+        """All that a program's code depends on once it is only run. The tiles are its arguments."""
+        return self.shape
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_tiles": {}}

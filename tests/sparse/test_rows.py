@@ -1,6 +1,8 @@
 """Products with sparse rows against NumPy's with the dense matrix."""
 
+import gc
 import pickle
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import pytest
 import scipy.sparse
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+import smodjax as smod
 from smodjax import sparse
 from smodjax.sparse import _tiles, sparse_rows
 
@@ -131,3 +134,37 @@ def test_bad_input_is_named():
     for misuse in (lambda row: row[2], np.asarray):
         with pytest.raises(TypeError, match="row @ x"):
             misuse(ROWS[0])
+
+
+LINEAR = smod.Composite(smod.losses.squared(), lambda x, s: s[0] @ x - s[1])
+
+
+@pytest.mark.parametrize("function", [LINEAR, jax.grad(LINEAR)], ids=["value", "gradient"])
+def test_a_matrix_is_freed(function):
+    rows = sparse_rows(scipy.sparse.random_array((N, D), density=0.1, rng=rng))
+    function(X[:, 0], (rows, np.ones(N)))
+    matrix = weakref.ref(rows.matrix)
+    del rows
+    gc.collect()
+    assert matrix() is None
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("door", ["update", "sweep"])
+def test_another_matrix_like_it_compiles_nothing(door, caplog):
+    optimizer, x = smod.prox_linear(LINEAR, 1.0), X[:, 0]
+
+    def result(a):
+        if door == "update":
+            return optimizer.update(None, optimizer.init(x), x, batch=(a, np.ones(N)))[0]
+        options = {"batch_sizes": [4], "alphas": [1.0], "seeds": 1, "epochs": 2, "record": 2}
+        problem = smod.Problem(LINEAR, (a, np.ones(N)), x)
+        found = smod.sweep(problem, methods=["spl"], target=-np.inf, progress=False, **options)
+        return found.history("spl", 4)[1]
+
+    other = 2 * DENSE[::-1, ::-1] * (np.arange(N) != 20)[:, None]
+    result(scipy.sparse.csr_array(DENSE))
+    with jax.log_compiles():
+        found = result(scipy.sparse.csr_array(other))
+    assert [line[:80] for line in caplog.messages if line.startswith("Compiling")] == []
+    close(found, result(other), 1e-9)
