@@ -14,6 +14,39 @@ from smodjax._support.trees import Tree
 
 Atom = Var | Literal
 
+_INDEXING = "dimension_numbers indices_are_sorted mode unique_indices"
+# The primitives whose meaning the readers of jaxprs rely on, with the parameters that they heed or
+# that change no value. Those with "sharding" in their name only place the result.
+_UNDERSTOOD = {
+    **dict.fromkeys(("add", "add_any", "sub", "neg", "div", "copy", "select_n"), ""),
+    **dict.fromkeys(("stack", "unstack"), "axis"),
+    **dict.fromkeys(("squeeze", "rev"), "dimensions"),
+    **dict.fromkeys(("scatter", "scatter-add"), f"{_INDEXING} update_consts update_jaxpr"),
+    "broadcast_in_dim": "broadcast_dimensions shape",
+    "concatenate": "dimension",
+    "convert_element_type": "new_dtype weak_type",
+    "dot_general": "dimension_numbers precision preferred_element_type",
+    "dynamic_slice": "slice_sizes",
+    "dynamic_update_slice": "",
+    "gather": f"{_INDEXING} fill_value slice_sizes",
+    "mul": "out_dtype",
+    "pad": "padding_config",
+    "reduce_sum": "axes",
+    "reshape": "dimensions new_sizes",
+    "reshard": "concrete_mesh reduction_order",
+    "sharding_constraint": "context_mesh layout unconstrained_dims",
+    "slice": "limit_indices start_indices strides",
+    "split": "axis sizes",
+    "transpose": "permutation",
+}
+
+
+def understood(equation: JaxprEqn) -> str | None:
+    """The name of its primitive, or None if that or one of its parameters is unknown here."""
+    name = equation.primitive.name
+    given = {key for key in equation.params if "sharding" not in key}
+    return name if name in _UNDERSTOOD and given <= set(_UNDERSTOOD[name].split()) else None
+
 
 def opened(closed: object) -> tuple[Jaxpr, list[Array]]:
     """A jaxpr and its constants. Older versions of JAX hold the two in a wrapper."""

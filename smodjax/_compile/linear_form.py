@@ -133,7 +133,7 @@ def _vector_cut(program: _Program, leaf: Var) -> _Cut | None:
 
 def _is_linear(equation: JaxprEqn, linear: Iterable[Var], moving: set[Var]) -> bool:
     """Whether the results are linear in the `linear` operands, with no constant term."""
-    name, operands = equation.primitive.name, equation.invars
+    name, operands = jaxprs.understood(equation), equation.invars
     marks = [not isinstance(x, Literal) and x in linear for x in operands]
     others = [x for x, mark in zip(operands, marks, strict=True) if not mark]
     dtype = aval(operands[marks.index(True)]).dtype
@@ -141,8 +141,8 @@ def _is_linear(equation: JaxprEqn, linear: Iterable[Var], moving: set[Var]) -> b
         return False
     if any(aval(x).dtype != dtype for x in equation.outvars):
         return False
-    if name == "gather" and equation.params["mode"].name == "FILL_OR_DROP":
-        return False  # an index out of bounds gives a constant
+    if name == "gather" and equation.params["mode"].name not in ("CLIP", "PROMISE_IN_BOUNDS"):
+        return False  # an index out of bounds may give a constant
     if name in _LINEAR_IN_ALL:
         return not others
     return sum(marks) == 1 and (
@@ -184,7 +184,7 @@ class _Product(NamedTuple):
 
 
 def _product(program: _Program, leaf: Var, equation: JaxprEqn) -> _Product | None:
-    if equation.primitive.name != "dot_general" or len(jaxprs.variables(equation.invars)) != 2:
+    if jaxprs.understood(equation) != "dot_general" or len(jaxprs.variables(equation.invars)) != 2:
         return None
     side = equation.invars.index(leaf)
     rows, (result,) = equation.invars[1 - side], equation.outvars

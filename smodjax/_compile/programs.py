@@ -95,8 +95,8 @@ def jit_with(
     It is traced whole at its first call, and shares its program with every function that traces
     to the same. That is too slow to repeat at each call. So `probe(recipe, *arguments)`, which
     calls just the user's functions in the recipe, says when to trace again in two cases: if they
-    read a NumPy array, which may change in place, and if the recipe holds JAX arrays, as one does
-    that `optax.inject_hyperparams` makes anew for every call.
+    may read a NumPy array, which can change in place, and if the recipe holds JAX arrays, as one
+    does that `optax.inject_hyperparams` makes anew for every call.
     """
     leaves, structure = jax.tree.flatten(recipe)
     arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray)}
@@ -104,7 +104,8 @@ def jit_with(
     remade = any(isinstance(array, jax.Array) for array in arrays.values())
     maker = (function, structure, others) if remade else object()
     plain: dict[Hashable, Callable[..., Tree]] = {}
-    staged: dict[Hashable, Traced] = {}
+    staged: dict[Hashable, tuple[Hashable, Traced]] = {}
+    mutable = functools.cache(lambda: staging.may_read_numpy((structure, others)))
     own = jax.jit(functools.partial(evaluate))
 
     def whole(arrays: dict[int, jax.Array], *arguments: Tree) -> Tree:
@@ -119,7 +120,7 @@ def jit_with(
         slot = _slot(_Key((signature, seen.program, *map(staging.digest, seen.constants)), maker))
         if not slot:
             slot.append(staging.trace(whole, arrays, *arguments, order=0))
-        if not any(isinstance(array, np.ndarray) for array in seen.constants):
+        if not (mutable() or any(isinstance(array, np.ndarray) for array in seen.constants)):
             plain[signature] = slot[0]
         return slot[0]
 
@@ -130,9 +131,13 @@ def jit_with(
         if step is not None:
             return run(step, *arguments)
         # Its derivatives may be taken, and the rules of a whole step are too long to compare.
-        if signature not in staged:
-            staged[signature] = staging.traced(functools.partial(whole), *arguments)
-        return own(staged[signature], *arguments)
+        now = None
+        if mutable():
+            seen = staging.trace(functools.partial(probe, recipe), *given, order=0)
+            now = seen.program, *map(staging.digest, seen.constants)
+        if signature not in staged or staged[signature][0] != now:
+            staged[signature] = now, staging.traced(functools.partial(whole), *arguments)
+        return own(staged[signature][1], *arguments)
 
     return call
 

@@ -7,8 +7,12 @@ derivative rules. The arrays that it reads are not part of that: they become arg
 
 import dataclasses
 import functools
+import gc
 import hashlib
+import sys
+import sysconfig
 from collections.abc import Callable, Hashable
+from types import CodeType, FunctionType, ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +25,8 @@ from smodjax._compile import jaxprs
 from smodjax._support.trees import Tree
 
 Operation = Callable[..., list[Array]]
+
+_LIBRARIES = tuple(map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,10 +83,74 @@ def trace(function: Callable[..., Tree], *arguments: Tree, order: int = 3) -> Tr
     return Traced(dataclasses.replace(found.program, key=key), found.constants)
 
 
+def without_refs(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`function`, reading the present values of the `jax.Ref`s that it closes over.
+
+    JAX takes such a Ref neither into `shard_map` nor through `vmap` of a conditional.
+    """
+
+    def call(*arguments: Tree) -> Tree:
+        found = traced(lambda *a: function(*a), *arguments)
+        if not any(isinstance(x, jax.Ref) for x in found.constants):
+            return found(*arguments)
+        from jax._src.state.discharge import discharge_state  # which has no public name
+
+        stateful = jax.make_jaxpr(lambda found, given: found(*given))(found, arguments)
+        with jax.core.eval_context():
+            values = [np.asarray(x[...]) if isinstance(x, jax.Ref) else x for x in found.constants]
+        inputs, results = jax.tree.leaves((values, arguments)), found.program.results
+        outputs = jax.core.eval_jaxpr(*jaxprs.opened(discharge_state(stateful)), *inputs)
+        return results.unflatten(outputs[: results.num_leaves])
+
+    return call
+
+
+def may_read_numpy(functions: object) -> bool:
+    """Whether their closures, attributes or the globals that they name lead to a NumPy array.
+
+    A trace does not tell: of `array[0]` or `array.sum()` it holds just the number.
+    """
+    waiting, seen = [functions], {}
+    while waiting:
+        if isinstance(item := waiting.pop(), np.ndarray):
+            return True
+        if id(item) not in seen:
+            seen[id(item)] = item
+            waiting += _held(item)
+    return False
+
+
+def _held(item: object) -> list[object]:
+    if isinstance(item, FunctionType):
+        held = [*gc.get_referents(*item.__closure__ or ()), item.__defaults__, item.__kwdefaults__]
+        if _is_library(item.__globals__.get("__name__")):
+            return held
+        names = _names(item.__code__)
+        held += [item.__globals__.get(name) for name in names]
+        modules = [x for x in held if isinstance(x, ModuleType) and not _is_library(x.__name__)]
+        return [*held, vars(item), *(vars(x).get(name) for x in modules for name in names)]
+    if isinstance(item, jax.stages.Wrapped):  # whose caches hold much else
+        return [getattr(item, "__wrapped__", None)]
+    library = isinstance(item, type) and _is_library(item.__module__)
+    return [] if library or isinstance(item, jax.Array | ModuleType) else gc.get_referents(item)
+
+
+def _names(code: CodeType) -> set[str]:
+    return set(code.co_names).union(*(_names(x) for x in code.co_consts if isinstance(x, CodeType)))
+
+
+def _is_library(module: str | None) -> bool:
+    package = str(module).partition(".")[0]
+    file = getattr(sys.modules.get(package), "__file__", None) or ""
+    return package in ("smodjax", *sys.stdlib_module_names) or file.startswith(_LIBRARIES)
+
+
 def digest(array: Array | np.ndarray) -> Hashable:
     """Equal for arrays of one type with equal entries. A traced array equals no other."""
     if isinstance(array, jax.core.Tracer):
         return object()
+    if isinstance(array, jax.Ref):  # whose entries are read when the program runs
+        return id(array)
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
     return hashlib.blake2b(np.asarray(array).tobytes()).digest()

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from smodjax import sparse
-from smodjax._compile.jaxprs import Atom, aval
+from smodjax._compile.jaxprs import Atom, aval, understood
 from smodjax.jacobians._parts import View, cut, reshape, transpose
 
 
@@ -112,7 +112,7 @@ def _is_real(variable: Atom) -> bool:
 
 def _expanded(equation: JaxprEqn, terms: Callable[[Atom], list[Term]]) -> list[Term] | None:
     """The terms of the equation's result, given those of other variables."""
-    name, settings, operands = equation.primitive.name, equation.params, equation.invars
+    name, settings, operands = understood(equation), equation.params, equation.invars
     result = aval(equation.outvars[0])
 
     def moved(operand: Atom, *move: object) -> list[Term]:
@@ -128,7 +128,7 @@ def _expanded(equation: JaxprEqn, terms: Callable[[Atom], list[Term]]) -> list[T
         contracted, (batched, _) = settings["dimension_numbers"]
         left, right = map(Factor, operands, map(tuple, contracted))
         shape = left.shape[1], right.shape[1]
-        if batched or min(shape) == 1:
+        if batched or min(shape) == 1 or not all(map(_is_real, operands)):
             return None
         view = () if shape == result.shape else ((reshape, shape),)
         return [Term(Kind.OUTER, (left, right), view)]
@@ -143,8 +143,9 @@ def _expanded(equation: JaxprEqn, terms: Callable[[Atom], list[Term]]) -> list[T
     if name in ("reshape", "squeeze", "broadcast_in_dim", "reduce_sum"):
         if not terms(operands[0]):
             return []
-        reordered = name == "reshape" and settings["dimensions"] is not None
-        if reordered or aval(operands[0]).size != result.size:
+        # A reshape may permute its operand's axes first, and a broadcast as it goes.
+        order = settings.get("dimensions" if name == "reshape" else "broadcast_dimensions") or ()
+        if list(order) != sorted(order) or aval(operands[0]).size != result.size:
             return None
         return moved(operands[0], reshape, aval(operands[0]).shape)
     if name == "transpose":
@@ -180,7 +181,7 @@ def _followed(
     equation: JaxprEqn, result: Var, terms: Callable[[Atom], list[Term]]
 ) -> list[Term] | None:
     """The terms where a lookup was not into the leaf itself, as in `jnp.exp(x)[i]`."""
-    name, operands = equation.primitive.name, equation.invars
+    name, operands = understood(equation), equation.invars
 
     def is_thin(operand: Atom) -> bool:
         entries = all(term.kind is Kind.ENTRIES for term in terms(operand))
@@ -189,10 +190,12 @@ def _followed(
     def is_alone(position: int) -> bool:
         return not any(map(terms, filter(_is_real, operands[:position] + operands[position + 1 :])))
 
+    if name == "scatter" and not equation.params["unique_indices"]:
+        return None  # JAX cannot transpose it
     if name in _DROPPING and is_thin(operands[0]) and is_alone(0):
         lookup = _origins, Variables(operands[1:]), equation, equation.outvars.index(result)
         return [_looked_up(term, lookup) for term in terms(operands[0])]
-    for position, operand in list(enumerate(operands))[_SCALING.get(name, slice(0))]:
+    for position, operand in list(enumerate(operands))[_SCALING.get(name or "", slice(0))]:
         linear = name != "select_n" or is_alone(position)
         if linear and is_thin(operand) and aval(operand).shape == aval(result).shape:
             return [

@@ -159,6 +159,61 @@ def test_one_optimizer_reads_its_array_at_every_call():
             assert optimizer.update(None, optimizer.init(0.0), 0.0, batch=np.ones(1))[0] == shift
 
 
+GAINS = np.ones(2)
+
+
+class Holder:
+    def __call__(self, x, b):
+        return self.settings["gains"][0] * x - b
+
+
+@pytest.mark.parametrize("way", ["closure", "global", "attribute", "whole", "vmap"])
+def test_one_optimizer_reads_an_entry_of_its_array_at_every_call(way):
+    gains, holder = GAINS if way == "global" else np.ones(2, "f4"), Holder()
+    holder.settings = {"gains": gains}
+    inner = {
+        "global": lambda x, b: float(GAINS.max()) * x - b,
+        "attribute": holder,
+        "whole": lambda x, b: jnp.mean(gains) * x - b,
+    }.get(way, lambda x, b: gains[0] * x - b)
+    optimizer, x = smod.prox_linear(smod.Composite(SQUARED, inner), 1.0), jnp.array(0.0)
+
+    def step(x):
+        return optimizer.update(None, optimizer.init(x), x, batch=np.array([1.0, 2, 6]))[0]
+
+    for gain in (2.0, 3.0):
+        gains[:] = gain
+        found = jax.vmap(step)(x[None]) if way in ("whole", "vmap") else step(x)
+        np.testing.assert_allclose(found, 3 * gain / (1 + gain**2), rtol=1e-5)
+
+
+def test_a_function_without_numpy_arrays_is_not_traced_again():
+    traces, gains = [], jnp.ones(2)
+    objective = smod.Composite(SQUARED, lambda x, b: traces.append(1) or jnp.sin(gains[0] * x) - b)
+    optimizer, x, counts = smod.prox_linear(objective, 1.0), jnp.array(0.0), []
+    for _ in range(2):
+        optimizer.update(None, optimizer.init(x), x, batch=jnp.ones(3))
+        counts.append(len(traces))
+    assert counts[0] == counts[1]
+
+
+def test_refs_with_equal_entries_are_told_apart():
+    first, second = (jax.new_ref(jnp.array(2.0)) for _ in range(2))
+    assert staging.digest(first) != staging.digest(second)
+
+
+@pytest.mark.parametrize("options", [{}, pytest.param({"vectorize": True}, marks=thorough)])
+def test_a_sweep_reads_a_ref_as_it_is_then(options):
+    gain, t = jax.new_ref(jnp.array(2.0)), np.linspace(1, 2, 16)
+    objective = smod.Composite(SQUARED, lambda x, s: gain[...] * x[0] * s[0] - s[1])
+    problem = smod.Problem(objective, (t, 6 * t), np.zeros(1))
+    options |= {"batch_sizes": [4], "alphas": [1e3], "seeds": 1, "epochs": 3, "record": 3}
+    for value in (2.0, 3.0):
+        gain[...] = value
+        results = smod.sweep(problem, methods=["spl"], target=-np.inf, **options)
+        assert results.history("spl", 4)[1][-1].max() < 1e-8
+
+
 @thorough
 def test_only_the_latest_programs_are_kept():
     def run(factor):

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from smodjax._compile import kernel, programs
+from smodjax._compile import kernel, programs, staging
 from smodjax._support import trees
 from smodjax._support.sampling import sample_indices
 from smodjax._support.trees import Tree
@@ -95,7 +95,9 @@ class Program:
         """The function (shared, limits, work, lanes) -> lanes, with the lanes split over `mesh`."""
 
         def advance(shared: Shared, limits: Limits, work: Array, lanes: Lane) -> Lane:
-            advance_lane = functools.partial(self._advance_lane, shared, limits)
+            advance_lane = staging.without_refs(
+                functools.partial(self._advance_lane, shared, limits)
+            )
             if self.vectorize:
                 return jax.vmap(advance_lane, (None, 0))(work, lanes)[1]
             return lax.scan(advance_lane, work, lanes)[1]
