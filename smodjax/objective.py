@@ -554,4 +554,4 @@ def full_value(
 ) -> Array:
     """The objective plus the regularizer, in the working dtype."""
     value = objective(params, data) + (0 if regularizer is None else regularizer.value(params))
-    return value.astype(trees.working_dtype(params))
+    return value.astype(trees.working_dtype(trees.split(params)))

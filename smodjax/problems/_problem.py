@@ -51,6 +51,12 @@ class Problem:
     def __post_init__(self) -> None:
         check_problem(self.objective, self.regularizer)
         object.__setattr__(self, "regularizer", regularizers.over(self.regularizer, self.params))
+        for path, leaf in jax.tree.leaves_with_path(self.params):
+            if np.asarray(leaf).dtype.kind in "OSU":
+                raise TypeError(
+                    f"params{jax.tree_util.keystr(path)} is {leaf!r}, and a problem's parameters "
+                    "must be arrays. Split a model, and let inner close over the rest."
+                )
         with jax.enable_x64(True):  # a sweep has its own precision, and checks the range in that
             data = self.objective.read(self.data, self.params, whole=True)
         object.__setattr__(self, "data", data)
@@ -87,7 +93,12 @@ class Problem:
     def random_params(self, seed: int) -> Tree:
         """Parameters drawn from N(0, I)."""
         rng = np.random.default_rng(seed)
-        return jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)), self.params)
+
+        def draw(leaf: ArrayLike) -> np.ndarray:
+            x = rng.normal(size=np.shape(leaf))
+            return (x + 1j * rng.normal(size=x.shape)) / 2**0.5 if np.iscomplexobj(leaf) else x
+
+        return jax.tree.map(draw, self.params)
 
     def distance_to_truth(self, params: Tree) -> float:
         """The relative distance, or NaN if the truth is not known."""

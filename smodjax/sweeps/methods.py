@@ -22,11 +22,13 @@ from smodjax.methods import (
     preconditioners,
     prox_linear,
     prox_point,
+    states_in,
     subgradient,
     truncated,
     variance_reduced,
 )
 from smodjax.objective import Objective
+from smodjax.parameters import View
 from smodjax.problems import Problem
 from smodjax.subproblem import Solver
 from smodjax.sweeps.grid import NESTEROV, MakeSchedule
@@ -80,6 +82,20 @@ class Variant:
         return optax.with_extra_args_support(made)
 
 
+def precision_of(params: Tree) -> DTypeLike:
+    """The real dtype of these parameters, which may be complex."""
+    return trees.working_dtype(trees.split(params))
+
+
+def real_form(problem: Problem) -> tuple[Objective, Tree]:
+    """The objective and the parameters with two real numbers for each complex one."""
+    objective, params = problem.objective, problem.params
+    if trees.has_complex(params):
+        view = View.of(params, None)
+        objective, params = view.objective(objective), view.free
+    return objective.real(params, problem.data), params
+
+
 def update(
     optimizer: Optimizer,
     objective: Objective,
@@ -98,10 +114,13 @@ def update(
         grad_fn: Tree = None,
         obj_fn: Tree = None,
     ) -> Array:
-        return objective(x, batch).astype(trees.working_dtype(x))
+        return objective(x, batch).astype(precision_of(x))
 
     def grad_fn(x: Tree, _: int = 0) -> Tree:
-        return modes.grad(lambda x: objective(x, batch))(x)
+        found = modes.grad(lambda parts: objective(trees.joined(parts), batch))(trees.split(x))
+        # optax takes the direction of ascent, and this package its conjugate, as JAX gives it.
+        ascent = trees.joined(found)
+        return jax.tree.map(jnp.conj, ascent) if states_in(state) else ascent
 
     grad = grad_fn(params)
     extras = {"batch": batch, "indices": indices, "grad": grad, "value": value_fn(params)}

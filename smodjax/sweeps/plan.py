@@ -34,7 +34,14 @@ from smodjax.sweeps.grid import (
     sizes_of,
     takes_of,
 )
-from smodjax.sweeps.methods import MakeOptimizer, Method, Setting, Variant, has_subproblem
+from smodjax.sweeps.methods import (
+    MakeOptimizer,
+    Method,
+    Setting,
+    Variant,
+    has_subproblem,
+    real_form,
+)
 from smodjax.sweeps.recorder import Finished, Metric, Reader, Recorder
 
 STARTS = ("random", "near_truth")
@@ -114,13 +121,14 @@ class Plan:
         batch, _ = jax.eval_shape(self.batches(m).first, problem.data)
         if not any(map(has_subproblem, self.methods.values())):
             return step_bytes
-        rows = jax.eval_shape(problem.objective.residuals, problem.params, batch).size
+        objective, params = real_form(problem)
+        rows = jax.eval_shape(objective.residuals, params, batch).size
         row_length = d
         if not problem.objective.matrix_free:  # the rows of a sparse Jacobian are short
-            linear = functools.partial(linearize, problem.objective)
-            jacobian = jax.eval_shape(linear, problem.params, batch).jacobian
+            linear = functools.partial(linearize, objective)
+            jacobian = jax.eval_shape(linear, params, batch).jacobian
             row_length = min(d, -(-jacobian.entries // rows))
-        entries = subproblem.entries_held(problem.objective, problem.regularizer, rows, row_length)
+        entries = subproblem.entries_held(objective, problem.regularizer, rows, row_length)
         size = self.dtype.itemsize * entries
         memory.require(f"A subproblem at batch size {m}", jax.local_device_count() * size)
         return step_bytes + size
@@ -134,7 +142,19 @@ class Plan:
                 params = trees.add(params, 1, self.problem.truth)
         if self.problem.regularizer is not None:  # a step of 0 projects, and shrinks nothing
             params = self.problem.regularizer.prox(params, 0.0)
-        return jax.tree.map(lambda leaf: np.asarray(leaf, self.dtype), params)
+        return self._cast(params)
+
+    def _cast(self, params: Tree) -> Tree:
+        """In the sweep's precision, and complex where they or the problem's parameters are."""
+
+        def cast(leaf: Tree, like: Tree) -> np.ndarray:
+            whole = np.iscomplexobj(leaf) or np.iscomplexobj(like)
+            return np.asarray(
+                leaf, np.result_type(self.dtype, np.complex64) if whole else self.dtype
+            )
+
+        like = self.problem.params if trees.has_complex(self.problem.params) else params
+        return jax.tree.map(cast, params, like)
 
     @functools.cached_property
     def target(self) -> float:
@@ -274,9 +294,7 @@ class Plan:
         return recipe if recipe and self._paths.rounds_well(recipe, setting) else None
 
     def objective_at(self, params: Tree) -> float:
-        return float(
-            self._compiled_objective(trees.cast(params, self.dtype), self.working_problem.data)
-        )
+        return float(self._compiled_objective(self._cast(params), self.working_problem.data))
 
     @functools.cached_property
     def _compiled_objective(self) -> Callable[[Tree, Tree], jax.Array]:

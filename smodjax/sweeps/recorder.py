@@ -19,6 +19,7 @@ from smodjax.problems import Problem
 from smodjax.sweeps.engine.lanes import Report
 from smodjax.sweeps.engine.program import Lane
 from smodjax.sweeps.grid import Cell
+from smodjax.sweeps.methods import precision_of
 from smodjax.sweeps.outcomes import MEASURED, TRACE_COLUMNS, Run, Trace, run_of
 
 Metric = Callable[..., ArrayLike]  # of the parameters, or of those and the optimizer's state
@@ -50,7 +51,7 @@ class Recorder:
     def reader(self, state: Tree) -> Reader | None:
         """For a state like this, if any metric applies to it. The others give NaN."""
         applying = [name for name in self.of_state if self._refusal(name, state) is None]
-        dtype = trees.working_dtype(self._problem.params)
+        dtype = precision_of(self._problem.params)
 
         def read(params: Tree, state: Tree) -> Array:
             found = (
@@ -133,7 +134,7 @@ class Recorder:
         return programs.compiled(self._measure_block, self._problem.data, block, np.int32(0))
 
     def _measure_block(self, data: Tree, iterates: Tree, count: Array) -> Array:
-        problem, dtype = self._problem, trees.working_dtype(iterates)
+        problem, dtype = self._problem, precision_of(iterates)
         value = functools.partial(full_value, problem.objective, problem.regularizer, data=data)
         functions: list[Metric] = [value, *(self._metrics[name] for name in self._traced)]
 

@@ -149,3 +149,16 @@ def test_there_is_no_kernel_if_libraries_cannot_be_kept_out_of_it(monkeypatch):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     sys.exit(compile_all())
+
+
+@pytest.mark.parametrize(("inside", "outside"), [(8, 8), ((8, 8), 8), (8, (8, 8))])
+def test_the_library_multiplies_matrices_unless_a_kernel_does(inside, outside):
+    def function(a, b, c):
+        looped = kernel.single_kernel(lambda a, b: lax.fori_loop(0, 2, lambda _, x: a @ x, b))
+        return lax.fori_loop(0, 2, lambda _, x: (looped(a, x[0]), a @ x[1]), (b, c))
+
+    arrays = [np.ones(shape) for shape in ((8, 8), inside, outside)]
+    options = kernel.options_for(jax.make_jaxpr(function)(*arrays).jaxpr)
+    assert (options == kernel.SINGLE_KERNEL_OPTIONS) == (inside != 8)
+    first, second = jax.jit(function, compiler_options=options)(*arrays)
+    assert np.all(first == 8**4) and np.all(second == 8**2)

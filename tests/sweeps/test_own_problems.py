@@ -1,5 +1,6 @@
 """A user's functions take the path that suits them, and every path equals the plain loop."""
 
+import functools
 import runpy
 from pathlib import Path
 
@@ -48,7 +49,13 @@ def with_empty_leaf(params, sample):
     return sample["a"] @ params[0] - sample["b"]
 
 
+def layered(x, sample):
+    """A product of two matrices in a kernel, which must then not be handed to the library."""
+    return jnp.tanh(sample["a"].reshape(2, 10) @ x.reshape(10, 2)).sum() - sample["b"]
+
+
 CASES = [
+    case("a product of matrices", layered, "sgd", 4, False, True, slow=False),
     case("a constant that starts with 0", bent, "spl", 1, False, True, slow=False),
     case("adam", bent, optax.adam, 1, False, True, slow=False),
     case("a sort", ordered, "sgd", 3, False, False, slow=False),
@@ -98,6 +105,56 @@ def test_the_path_and_the_exact_step_at_the_target(problem, method, m, gram, ker
     progress, first = last.ended[0][1].progress, np.argmax(values <= target)
     assert progress.steps == first + 1 > 1
     assert progress.value == pytest.approx(values[first], rel=1e-6)
+
+
+@pytest.mark.thorough
+def test_named_regularizers_and_frozen_parameters(tmp_path):
+    objective = smod.Composite(ABSOLUTE, lambda x, s: s["a"] @ x["w"] + x["c"] - s["b"] - 5)
+    start = {"w": X + 1, "c": 2.0}
+    problem = smod.Problem(objective, DATA, start, regularizer={"w": smod.regularizers.l1(9.0)})
+    results = smod.sweep(
+        problem,
+        methods=["spl"],
+        options={"frozen": {"nothing": None, "c": {"c": True}}},
+        batch_sizes=[N],
+        alphas=[50],
+        seeds=1,
+        epochs=30,
+        start=lambda _: start,
+        record=1,
+        metrics={"c": lambda x: x["c"], "w": lambda x: abs(x["w"]).max()},
+        out=tmp_path,
+    )
+    free, held = results.traces[1::2]
+    assert held["c"] == 2 and free["w"] == held["w"] == 0
+    assert free["objective"] == pytest.approx(np.abs(DATA["b"] - np.median(DATA["b"])).mean())
+    with pytest.raises(TypeError, match=r"params\['f'\] is .* must be arrays"):
+        smod.Problem(objective, DATA, start | {"f": jnp.tanh})
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("truth", [np.array([1 + 2j, -1j]), np.array([1.0, -2.0])])
+def test_complex_parameters_and_residuals(truth, tmp_path):
+    """With real rows and a link, as Gram matrices would take if all were real."""
+    a, b = DATA["a"][:, :2], (1 + 3j) * DATA["a"][:, :2] @ truth
+    inner = smod.LinkedInner(lambda s: s[0], lambda t, s: (1 + 3j) * t - s[1])
+    objective = smod.Composite(smod.losses.squared(), inner)
+    own = functools.partial(smod.subgradient, objective)
+    results = smod.sweep(
+        smod.Problem(objective, (a, b), truth, truth),
+        methods={"spl": "spl", "sgd": "sgd", "own": own, "optax": optax.sgd, "adam": "adam"},
+        batch_sizes=[8],
+        alphas=[10],
+        seeds=1,
+        epochs=200,
+        schedules=["cosine"],
+        target=-np.inf,
+        record=50,
+        out=tmp_path,
+    )
+    assert max(run.distance for run in results.runs) < 1e-4
+    ours, *others = (results.history(f"{x}/cosine", 8)[1][:3] for x in ("sgd", "own", "optax"))
+    np.testing.assert_allclose(others, [ours, ours])
 
 
 @pytest.mark.thorough

@@ -13,6 +13,7 @@ from smodjax._support.trees import Tree
 from smodjax.problems import Problem
 from smodjax.sweeps.engine.path import pick
 from smodjax.sweeps.grid import FRESH
+from smodjax.sweeps.methods import precision_of
 
 _SEEDS_APART = 2**24  # from one term's order of samples to the next one's
 
@@ -73,7 +74,7 @@ class Batches:
         counts = self.problem.counts_of(batch)
         if isinstance(counts, int) == isinstance(self.sizes, int) and counts != self.sizes:
             raise ValueError(f"The sampler returned {counts} samples for m = {self.sizes}.")
-        return trees.cast_floats(batch, trees.working_dtype(self.problem.params)), None
+        return trees.cast_floats(batch, precision_of(self.problem.params)), None
 
     def first(self, data: Tree) -> tuple[Tree, Tree]:
         return self.take(data, trees.take(self.in_order(1), 0))

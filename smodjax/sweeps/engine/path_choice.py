@@ -25,7 +25,7 @@ from smodjax.sweeps.engine.batches import Batches
 from smodjax.sweeps.engine.path import Path
 from smodjax.sweeps.engine.program import Program, Shared, shuffle_table
 from smodjax.sweeps.grid import Grid
-from smodjax.sweeps.methods import Method, Setting, Variant
+from smodjax.sweeps.methods import Method, Setting, Variant, precision_of, real_form
 
 MakeRecipe = Callable[[Setting], Recipe]
 
@@ -85,7 +85,9 @@ class PathChoice:
         self, method: Method, variant: Variant, example: Setting, batch_size: int
     ) -> MakeRecipe | None:
         """A run's recipe, if it is one on this problem's objective that Gram matrices can serve."""
-        if not gram_path.suits(self._linked, batch_size, self.grid.check_every):
+        if not self._is_real or not gram_path.suits(
+            self._linked, batch_size, self.grid.check_every
+        ):
             return None
         make = methods.optimizer(method, self.problem, self.solver, self.problem.data)
         objective, verdicts = self.problem.objective, []
@@ -116,12 +118,9 @@ class PathChoice:
     def _residuals(self, batches: Batches | None) -> int:
         """How many a batch has, or all the data."""
 
-        def residuals(params: Tree, data: Tree) -> jax.Array:
-            return self.problem.objective.residuals(
-                params, batches.first(data)[0] if batches else data
-            )
-
-        return jax.eval_shape(residuals, self.problem.params, self.problem.data).size
+        objective, params = real_form(self.problem)
+        data = jax.eval_shape(batches.first, self.problem.data)[0] if batches else self.problem.data
+        return jax.eval_shape(objective.residuals, params, data).size
 
     def _gram_path(self, recipe: MakeRecipe, residuals: int) -> Path:
         link = gram_path.link_of(self._linked)
@@ -138,6 +137,11 @@ class PathChoice:
 
         grid = self.grid
         return gram_path.GramPath(link, linked, grid.samples, grid.check_every, self._kernels)
+
+    @functools.cached_property
+    def _is_real(self) -> bool:
+        """Whether it is one term with real parameters and residuals."""
+        return real_form(self.problem)[0] is self.problem.objective
 
     @property
     def _kernels(self) -> bool:
@@ -172,7 +176,7 @@ class PathChoice:
 
     @property
     def _dtype(self) -> np.dtype:
-        return np.dtype(trees.working_dtype(self.problem.params))
+        return np.dtype(precision_of(self.problem.params))
 
 
 def _same(loss: object, objective: Objective) -> bool:

@@ -38,7 +38,7 @@ from smodjax.sweeps.grid import (
     options_of,
     sizes_of,
 )
-from smodjax.sweeps.methods import Setting, Variant, update
+from smodjax.sweeps.methods import Setting, Variant, precision_of, update
 from smodjax.sweeps.plan import Plan
 
 # For each probe, a signed sum of what it returned and the size against which to compare that.
@@ -210,7 +210,8 @@ def differing(
 
 def _condense(probes: Sequence[Tree]) -> Print:
     def one(tree: Tree) -> list[float | None]:
-        values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]).astype(float)
+        leaves = jax.tree.leaves(trees.split(tree))
+        values = np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float)
         with np.errstate(all="ignore"):
             pair = [float(_pattern(len(values), 0) @ values), float(np.linalg.norm(values))]
         return [*pair] if np.isfinite(pair).all() else [None, None]
@@ -226,10 +227,13 @@ def _pattern(size: int, phase: int) -> np.ndarray:
 
 def _points(problem: Problem) -> list[Tree]:
     """Parameters at which to try functions: the start, and others around zero and the truth."""
-    start = problem.params
+    start = trees.split(problem.params)
+    truth = problem.truth
+    if truth is not None:  # complex where the start is
+        truth = trees.split(jax.tree.map(lambda x, y: x + 0 * y, truth, problem.params))
     leaves, structure = jax.tree.flatten(start)
     found = [start]
-    for centre in (jax.tree.map(np.zeros_like, start), problem.truth):
+    for centre in (jax.tree.map(np.zeros_like, start), truth):
         for scale in _SCALES if centre is not None else ():
             pairs = zip(jax.tree.leaves(centre), leaves, strict=True)
             moved = [
@@ -237,7 +241,7 @@ def _points(problem: Problem) -> list[Tree]:
                 for i, (c, x) in enumerate(pairs)
             ]
             found.append(jax.tree.unflatten(structure, moved))
-    return found
+    return jax.device_get(trees.joined(found))
 
 
 def _of_loss(problem: Problem, at: Sequence[Tree]) -> Print:
@@ -245,7 +249,7 @@ def _of_loss(problem: Problem, at: Sequence[Tree]) -> Print:
 
     def probe(params: Tree, data: Tree) -> list[Tree]:
         found: list[Tree] = []
-        for term, samples in problem.objective.split(data):
+        for term, samples in problem.objective.real(params, data).split(data):
             residuals, loss = term.residuals(params, samples), term.loss(samples)
             found += [residuals, loss(residuals)]
             if not loss.builtin:
@@ -265,14 +269,18 @@ def _of_derivative(problem: Problem, at: Sequence[Tree]) -> Print:
     """A custom rule or a `stop_gradient` changes the steps, and no value of the loss."""
 
     def probe(params: Tree, data: Tree) -> Tree:
+        objective, params = problem.objective.real(params, data), trees.split(params)
+
         def residuals(params: Tree) -> Array:
-            return problem.objective.residuals(params, data)
+            return objective.residuals(trees.joined(params), data)
 
         found = residuals(params)
         weights = _pattern(found.size, 1).reshape(found.shape).astype(found.dtype)
         return modes.either(
             lambda: [jax.vjp(residuals, params)[1](weights)],
-            lambda: [jax.jvp(residuals, (params,), (trees.cast_like(at[1], params),))[1]],
+            lambda: [
+                jax.jvp(residuals, (params,), (trees.cast_like(trees.split(at[1]), params),))[1]
+            ],
         )
 
     compiled = programs.compiled(probe, at[0], problem.data)
@@ -288,7 +296,7 @@ def _of_closed_form(problem: Problem, at: Sequence[Tree]) -> Print:
         batch = trees.take(data, slice(_PROX_SAMPLES))
         return jax.vmap(lambda sample: inner.prox_move(params, sample, rate, outer))(batch)
 
-    rates = np.array(_SCALES, trees.working_dtype(at[0]))
+    rates = np.array(_SCALES, precision_of(at[0]))
     compiled = programs.compiled(probe, at[0], rates[0], problem.data)
     return _condense([[compiled(params, rate, problem.data) for params in at] for rate in rates])
 
