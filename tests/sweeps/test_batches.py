@@ -110,7 +110,7 @@ def test_every_kind_of_method_minimizes_a_sum():
     value = jax.tree_util.Partial(SUM.objective, batch=DATA)
     least = value(-np.linalg.solve(jax.hessian(value)(TRUTH), jax.grad(value)(0 * TRUTH)))
     for key in results.curves:
-        assert results.finals(*key).max(axis=1).min() == pytest.approx(least, rel=0.02), key
+        assert results.finals(*key).max(axis=1).min() == pytest.approx(float(least), rel=0.02), key
 
 
 @pytest.mark.parametrize(

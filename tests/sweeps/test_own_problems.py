@@ -51,7 +51,7 @@ def with_empty_leaf(params, sample):
 
 def layered(x, sample):
     """A product of two matrices in a kernel, which must then not be handed to the library."""
-    return jnp.tanh(sample["a"].reshape(2, 10) @ x.reshape(10, 2)).sum() - sample["b"]
+    return jnp.tanh(sample["a"].reshape(2, 10) @ jnp.sin(x).reshape(10, 2)).sum() - sample["b"]
 
 
 CASES = [
