@@ -96,6 +96,15 @@ def on_copies(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return call
 
 
+def on_each_device(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
+    """A function with a callback, which on a mesh each device must run for its own copy."""
+    mesh, whole = _mesh(list(arrays)), PartitionSpec()
+    if mesh.empty or mesh.manual_axes:
+        return function(*arrays)
+    each = jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return each(*map(_whole, arrays))
+
+
 def _whole(leaf: Tree) -> Tree:
     if isinstance(leaf, jax.Array) and any(_spec(leaf)):
         return jax.sharding.reshard(leaf, NamedSharding(_mesh([leaf]), PartitionSpec()))

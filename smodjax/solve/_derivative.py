@@ -26,7 +26,6 @@ from smodjax._support import trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import Form
 from smodjax.solve import _point
-from smodjax.solve._descent import least_damping
 from smodjax.solve._point import Point
 from smodjax.solve._result import Status
 from smodjax.solve._stopping import Found
@@ -93,7 +92,7 @@ def _tangents(task: Task, change: Task, found: Found) -> tuple[Array, Array]:
     else:
         hessian = jax.linearize(lambda r: slopes(task, r, u), point.residuals)[1]
         held = penalty.held(x, fit[2], steps)
-        least = least_damping(task) * sizes.weight * point.scales**2
+        least = task.eps ** (2 / 3) * sizes.weight * point.scales**2
         diagonal = penalty.ridge + held / steps + least
         given = point.norms, hessian, diagonal, None, _constant(found.patience)
         precondition = subproblem.preconditioner(point.model(task), *given)

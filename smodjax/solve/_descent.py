@@ -71,11 +71,8 @@ def least_damping(task: Task) -> Array | float:
     """The damping, over the loss's typical curvature, at which rounding still promises nothing.
 
     In a direction that changes nothing the gradient is about eps, and promises eps^2 / damping.
-    Conjugate gradients work on J^T J, which has fewer digits.
     """
-    if task.direct:
-        return jnp.minimum((4 * task.eps) ** 2 / task.tolerance, 1e-6)
-    return task.eps ** (2 / 3)
+    return jnp.minimum((4 * task.eps) ** 2 / task.tolerance, 1e-6)
 
 
 class Outcome(NamedTuple):
@@ -119,13 +116,24 @@ class Decision(NamedTuple):
     actual: Array
 
 
-def initial(point: Point) -> Metric:
-    return Metric(_FIRST_DAMPING * point.sizes.weight, point.scales)
+def _scales(task: Task, point: Point) -> Array:
+    """The norms of J's columns, which make steps independent of the parameters' units.
+
+    With more parameters than residuals they would pick, of the many steps that fit, one that moves
+    the least sensitive parameters furthest. So there no scale is below the mean.
+    """
+    if task.affine or task.size <= task.rows:
+        return point.scales
+    return jnp.maximum(point.scales, jnp.mean(point.norms))
 
 
-def decide(rules: Array, metric: Metric, watch: Watch, step: Outcome, may_relax: Array) -> Decision:
+def initial(task: Task, point: Point) -> Metric:
+    return Metric(_FIRST_DAMPING * point.sizes.weight, _scales(task, point))
+
+
+def decide(task: Task, metric: Metric, watch: Watch, step: Outcome, may_relax: Array) -> Decision:
     """`may_relax` says whether a watch may begin."""
-    collapsed = _collapsed(step) & rules[Rule.RESTRAINT]
+    collapsed = _collapsed(step) & task.rules[Rule.RESTRAINT]
     sound = ~jnp.any(collapsed) & step.trial.finite & (step.predicted > 0)
     accepted, refused = sound & (step.ratio > _TAKEN), _refused(metric, step, collapsed)
     curved = step.modelled - step.actual > (step.predicted - step.actual) / 2
@@ -135,16 +143,15 @@ def decide(rules: Array, metric: Metric, watch: Watch, step: Outcome, may_relax:
     near &= step.ratio > -(precision.limits(step.actual.dtype).eps ** -0.75)
 
     watching = watch.steps > 0
-    begins = (
-        may_relax & ~watching & sound & curved & near & (step.ratio < _GOOD) & rules[Rule.WATCHDOG]
-    )
+    begins = may_relax & ~watching & sound & curved & near & (step.ratio < _GOOD)
+    begins &= task.rules[Rule.WATCHDOG]
     watch = trees.select(watching, watch, Watch(0, 0, step.predicted, refused))
     actual = watch.actual + jnp.where(accepted | begins, step.actual, 0)
     paid = actual > _TAKEN * watch.predicted
     goes_on = begins | (watching & accepted & ~paid & (watch.steps + 1 < _WATCHED))
 
     damping = _lowered(metric.damping, step.trial, actual / watch.predicted, watching)
-    taken = Metric(damping, step.trial.scales)
+    taken = Metric(damping, _scales(task, step.trial))
     return Decision(
         metric=trees.select(goes_on, metric, trees.select(paid, taken, watch.refused)),
         watch=watch._replace(steps=jnp.where(goes_on, watch.steps + 1, 0), actual=actual),
@@ -162,7 +169,19 @@ def _collapsed(step: Outcome) -> Array:
     leapt = (jnp.abs(move) > 2 * jnp.abs(step.point.x)) & (step.point.x != 0)
     shrunk = (after < _COLLAPSE * before) & (felt | leapt)
     grown = (after > _BLOW_UP * before) & felt & (step.ratio < _TAKEN)
-    return step.suspects & jnp.where(step.trial.finite, shrunk | grown, ~jnp.isfinite(after))
+    blamed = step.suspects & jnp.where(step.trial.finite, shrunk | grown, ~jnp.isfinite(after))
+    return blamed | (_flung(step) > _BLOW_UP)
+
+
+def _flung(step: Outcome) -> Array:
+    """The factor by which a failed step has made each parameter and its column both grow.
+
+    It is large in a product of two factors near zero, each of which is the other's column. The
+    root of it would have been the right factor on their scales.
+    """
+    before, after = (jnp.stack([jnp.abs(at.x), at.norms]) for at in (step.point, step.trial))
+    counts = jnp.all(before > 0, axis=0) & (step.ratio < _TAKEN)
+    return jnp.where(counts, jnp.nan_to_num(jnp.fmin(*(after / before)), posinf=1), 1)
 
 
 def _lowered(damping: Array, trial: Point, ratio: Array, watched: Array) -> Array:
@@ -177,7 +196,8 @@ def _refused(metric: Metric, step: Outcome, collapsed: Array) -> Metric:
     length = linalg.norm(metric.scales * (step.trial.x - step.point.x))
     halving = 2 * step.predicted / length / length
     raised = jnp.maximum(2 * metric.damping, jnp.where(jnp.isfinite(halving), halving, 0))
-    restraint = jnp.where(collapsed, jnp.maximum(4, jnp.sqrt(raised / metric.damping)), 1)
+    squares = jnp.maximum(raised / metric.damping, _flung(step))
+    restraint = jnp.where(collapsed, jnp.maximum(4, jnp.sqrt(squares)), 1)
     damping = jnp.where(jnp.any(collapsed), metric.damping, raised)
     return Metric(_bounded(damping, step.point), restraint * metric.scales)
 
@@ -351,8 +371,7 @@ def _advance(task: Task, now: Descent) -> Descent:
 
 def _undamped(task: Task, now: Descent) -> Metric:
     least = least_damping(task) * now.point.sizes.weight
-    if task.direct:  # along nearly collinear columns, steps need even less
-        least = jnp.minimum(least, now.metric.damping)
+    least = jnp.minimum(least, now.metric.damping)  # nearly collinear columns need even less
     return Metric(least, now.point.scales)
 
 
@@ -409,7 +428,7 @@ def _arrived(task: Task, now: Descent, point: Point) -> Descent:
     return now._replace(
         point=point,
         returns=np.False_,
-        metric=trees.select(first, initial(point), now.metric),
+        metric=trees.select(first, initial(task, point), now.metric),
         done=first & (~point.finite | _stopping.has_no_gradient(task, point)),
     )
 
@@ -423,7 +442,7 @@ def _stepped(task: Task, now: Descent, step: Trial, trial: Point) -> Descent:
 
     outcome = _outcome(task, now, step, trial, levels.slack)
     may_relax = ~checking & (promise > levels.tolerated)
-    decision = decide(task.rules, metric, now.watch, outcome, may_relax)
+    decision = decide(task, metric, now.watch, outcome, may_relax)
     last = (now.passes >= now.limit) | (now.budget <= 0) | _stopping.has_vanished(task, point)
     test = _stopping.update(now.test, promise, levels, decision.actual, last)
     on_credit = now.test._replace(progress=now.test.progress + decision.actual)
@@ -480,7 +499,7 @@ def _measure_curvature(task: Task, now: Descent) -> Descent:
     duals = task.loss.slope(now.point.residuals) if task.loss.smooth else now.duals.loss
     root, suspects = _curvature(task, now.point, duals, _undamped(task, now))
     # Parameters that were restrained for what others did are let go.
-    scales = jnp.where(suspects | now.second_order, now.metric.scales, now.point.scales)
+    scales = jnp.where(suspects | now.second_order, now.metric.scales, _scales(task, now.point))
     metric = now.metric._replace(scales=scales)
     return now._replace(curvature=root, suspects=suspects, metric=metric, stale=np.False_)
 

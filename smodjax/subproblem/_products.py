@@ -5,6 +5,10 @@ the augmented Lagrangian. In each *round* truncated Newton steps minimize it, it
 next duals, and the envelopes stiffen. If everything is smooth, only the Newton steps are left. Li,
 Sun and Toh use this method for the lasso.
 
+A small gradient proves little where J is ill-conditioned, as beside a column of dates. So the gap
+divides it by the only curvature that is certain, that of the ridge and the proximal term. With
+neither to speak of, the system must be solved to its rounding, as a factorization would.
+
 Here the loss is summed over the samples.
 """
 
@@ -29,6 +33,7 @@ from smodjax.subproblem._solvers import line_search
 
 _ROUNDS, _NEWTON_STEPS = 60, 12  # the most of a subproblem, and of one round
 _PRODUCTS = 5000  # the most pairs of a subproblem
+_DENSE_SPEEDUP = 16  # of a dense factorization's multiply-adds over a product's
 _FORCING = 0.3  # conjugate gradients end when they gain less than this share: Nash and Sofer's test
 _CENTRED = 0.3  # a round ends when Newton's decrement is this share of the drift of the duals
 # The stiffness grows by a factor after a round of few steps that left this share of the drift.
@@ -77,11 +82,33 @@ class Split(NamedTuple):
         return jax.jvp(lambda x: self.envelope(x, duals, steps)[1], (x,), (probe,))[1] == 0
 
 
+class _Balance(NamedTuple):
+    """The relative `widths` of the residuals' envelopes, and J's squared columns over them.
+
+    A weight multiplies a residual, so it widens its envelope too. At one width for all, heavy rows
+    would be kinks to Newton's method while the duals of light ones hardly moved.
+    """
+
+    widths: Array | float
+    squares: Array
+
+    @classmethod
+    def of(cls, model: LinearizedModel, goal: Goal) -> "_Balance":
+        jacobian, corners = model.jacobian, model.piecewise and not model.outer.smooth
+        if not (corners and isinstance(jacobian, NonzerosJacobian) and jacobian.scales is not None):
+            return cls(1.0, column_scales(goal.norms) ** 2)
+        weights = jacobian.scales.reshape(model.residuals.shape)
+        typical = jnp.exp(jnp.mean(jnp.log(weights), where=weights > 0))
+        widths = jnp.where(weights > 0, weights / typical, 1)
+        return cls(widths, column_scales(jacobian.column_norms(1 / jnp.ravel(widths))))
+
+
 class _State(NamedTuple):
     """`move` and its `change` J move minimize the augmented Lagrangian so far.
 
     Attributes:
       decrement: that of the last Newton step, and `drift` how far the duals would move after it.
+      leftover: the most that could be gained beyond that step, by its quadratic model.
       shift: Levenberg's, as a share of the loss's typical curvature.
       patience: as in `_patiently`.
     """
@@ -90,6 +117,7 @@ class _State(NamedTuple):
     change: Array
     decrement: Array
     drift: Array
+    leftover: Array
     shift: Array
     patience: Array
     steps: Array
@@ -112,6 +140,7 @@ class _Lagrangian:
     problem: Subproblem
     goal: Goal
     penalty: Split
+    balance: _Balance
     duals: WarmStart
 
     @property
@@ -129,7 +158,7 @@ class _Lagrangian:
 
     @property
     def loss_step(self) -> Array:
-        return 1 / self.duals.stiffness
+        return self.balance.widths / self.duals.stiffness
 
     @property
     def stiffness(self) -> Array:
@@ -139,7 +168,7 @@ class _Lagrangian:
     @property
     def curvatures(self) -> Array:
         """That of the loss's envelope along each parameter."""
-        return self.duals.stiffness * column_scales(self.goal.norms) ** 2
+        return self.duals.stiffness * self.balance.squares
 
     @property
     def steps(self) -> Array:
@@ -182,7 +211,7 @@ class _Lagrangian:
         drift = jnp.sum(self.steps * (self.envelope(move)[0] - self.duals.regularizer) ** 2)
         if not self.has_kinks:
             return drift
-        return drift + self.loss_step * jnp.sum(self.dual_change(self.slopes(change)) ** 2)
+        return drift + jnp.sum(self.loss_step * self.dual_change(self.slopes(change)) ** 2)
 
     def imbalance(self, now: _State, apart: Array) -> Array:
         """What the gradient could still gain, by strong convexity. Its rounding is left out."""
@@ -193,10 +222,11 @@ class _Lagrangian:
         typical = linalg.norm(jnp.ravel(slopes)) / slopes.size**0.5
         if self.has_kinks:  # an envelope magnifies the rounding of what it is given
             typical *= 1 if self.model.piecewise else jnp.maximum(self.stiffness, 1)
-            typical += linalg.norm(jnp.ravel(now.change)) / slopes.size**0.5 / self.loss_step
-        terms = typical * self.goal.norms + jnp.where(
-            multipliers == 0, 0, jnp.abs(nearest) / self.steps
-        )
+            typical += linalg.norm(jnp.ravel(now.change / self.loss_step)) / slopes.size**0.5
+        terms = typical * self.goal.norms + jnp.abs(multipliers)
+        if isinstance(jacobian := self.model.jacobian, NonzerosJacobian):  # which adds in sequence
+            terms += jacobian.absolute().pull_back(jnp.ravel(jnp.abs(slopes))) / ROUNDING
+        terms += jnp.where(multipliers == 0, 0, (jnp.abs(nearest) + jnp.abs(now.move)) / self.steps)
         excess = jnp.maximum(jnp.abs(gradient) - ROUNDING * _eps(self.model) * terms, 0)
         return jnp.sum(excess**2 / self.convexity) / 2
 
@@ -208,7 +238,7 @@ def _eps(model: LinearizedModel) -> float:
 def products_trial(problem: Subproblem, goal: Goal) -> Trial:
     model = problem.linearized
     penalty = Split.of(problem.regularizer, model.anchor, model.batch_size)
-    lagrangian = functools.partial(_Lagrangian, problem, goal, penalty)
+    lagrangian = functools.partial(_Lagrangian, problem, goal, penalty, _Balance.of(model, goal))
 
     def one_round(carry: _Rounds) -> _Rounds:
         augmented, now = lagrangian(carry.duals), carry.state
@@ -226,12 +256,26 @@ def products_trial(problem: Subproblem, goal: Goal) -> Trial:
 
     zero, count, table = jnp.zeros_like(problem.rate), jnp.int32(0), jnp.zeros_like(model.residuals)
     move, patience = jnp.zeros_like(model.anchor), goal.start.patience
-    start = _State(move, table, goal.sizes.scale, zero, zero + _SHIFT, patience, count, count)
+    start = _State(move, table, goal.sizes.scale, zero, zero, zero + _SHIFT, patience, count, count)
     duals = goal.start._replace(stiffness=_first_stiffness(goal))
     nothing = Trial(
         model.anchor, table, table, zero, zero + jnp.inf, duals, jnp.zeros((), bool), count
     )
-    return lax.while_loop(unfinished, one_round, _Rounds(start, nothing, duals, count)).step
+    step = lax.while_loop(unfinished, one_round, _Rounds(start, nothing, duals, count)).step
+    return step._replace(duals=step.duals._replace(patience=_after_failure(model, step)))
+
+
+def _after_failure(model: LinearizedModel, step: Trial) -> Array:
+    """The patience, which a subproblem left unsolved ends, if a factorization is bearable."""
+    patience, ones = step.duals.patience, jnp.ones(model.residuals.size, step.x.dtype)
+    if (nonzeros := _factorable(model.jacobian)) is None:
+        return patience
+
+    def reconsider() -> Array:
+        cost = _sparse_factor.cost(nonzeros, ones, jnp.zeros_like(step.x))
+        return jnp.where(cost <= _sparse_factor.MOST_COST, 0, patience)
+
+    return lax.cond(step.solved | (patience == 0), lambda: patience, reconsider)
 
 
 def _first_stiffness(goal: Goal) -> Array:
@@ -251,18 +295,28 @@ def _off_centre(now: _State) -> Array:
 
 def _newton_step(augmented: _Lagrangian, now: _State) -> _State:
     model, goal, duals = augmented.model, augmented.goal, augmented.duals
-    slopes, hessian = jax.linearize(augmented.slopes, now.change)
+    slopes, of_loss = jax.linearize(augmented.slopes, now.change)
     others, other_hessian = jax.linearize(augmented.other_slopes, now.move)
     gradient = model.pull_back(slopes) + others
 
     held = augmented.penalty.held(model.anchor + now.move, duals.regularizer, augmented.steps)
     kinked = augmented.has_kinks | jnp.any(held)
     excess = jnp.maximum(augmented.stiffness, 1)
-    shift = kinked * now.shift * augmented.curvatures / excess**2
+    share = kinked * now.shift / excess**2
+    # A tall J that is factored takes the shift on its rows, where no offset of a column matters.
+    on_rows = (now.patience == 0) & (augmented.has_kinks and model.residuals.size >= 3 * len(held))
+    shift = share * jnp.where(on_rows, _eps(model), 1) * augmented.curvatures
+
+    def hessian(change: Array) -> Array:
+        return of_loss(change) + on_rows * share / augmented.loss_step * change
+
     diagonal = augmented.convexity + shift + held / augmented.steps
     precondition = preconditioner(
         model, goal.norms, hessian, diagonal, augmented.problem.curvature, now.patience
     )
+
+    def leftover(cg: Iterate) -> Array:
+        return jnp.sum(cg.residual**2 / augmented.convexity) / 2
 
     def multiply(v: Array) -> Array:
         return model.pull_back(hessian(model.change(v))) + other_hessian(v) + shift * v
@@ -274,17 +328,21 @@ def _newton_step(augmented: _Lagrangian, now: _State) -> _State:
 
     def goes_on(cg: Iterate) -> Array:
         gains = cg.count.astype(gradient.dtype) * cg.last >= forcing * cg.gain
-        matters = jnp.sum(cg.residual**2 / augmented.convexity) > goal.absolute / 2
-        return gains & (matters | kinked) & (now.products + cg.count < _PRODUCTS)
+        # Gains can pause for long before a weak direction shows. To find none, one must go on.
+        proves = ~kinked & (cg.gain <= goal.absolute)
+        matters = kinked | (leftover(cg) > goal.absolute / 4)
+        return (gains | proves) & matters & (now.products + cg.count < _PRODUCTS)
 
-    found, patience = _patiently(
-        model.jacobian, now.patience, multiply, precondition, -gradient, goes_on
-    )
+    solve = functools.partial(conjugate_gradients, multiply, precondition, -gradient)
+    found, patience = _patiently(model, hessian, diagonal, now.patience, solve, goes_on)
     direction, along = found.x, model.change(found.x)
 
+    blur = linalg.norm(jnp.ravel(slopes)) * linalg.norm(goal.norms * direction) * _eps(model)
+
     def slope(length: Array) -> Array:
-        of_loss = jnp.vdot(augmented.slopes(now.change + length * along), along)
-        return of_loss + jnp.vdot(augmented.other_slopes(now.move + length * direction), direction)
+        first = jnp.vdot(augmented.slopes(now.change + length * along), along)
+        both = first + jnp.vdot(augmented.other_slopes(now.move + length * direction), direction)
+        return both - jnp.clip(both, -blur, blur)  # rounding must not cut a step short
 
     length = line_search(lambda length: -slope(length), found.gain, exact=False)
     move, change = now.move + length * direction, now.change + length * along
@@ -294,10 +352,11 @@ def _newton_step(augmented: _Lagrangian, now: _State) -> _State:
         change=change,
         decrement=found.gain,
         drift=augmented.drift(move, change),
-        shift=jnp.clip(factor * now.shift, _eps(model) ** 0.5, excess),
+        leftover=jnp.where(kinked, jnp.inf, leftover(found)),
+        shift=jnp.clip(factor * now.shift, _eps(model) ** (0.5 if augmented.has_kinks else 2), excess),
         patience=patience,
         steps=now.steps + 1,
-        products=now.products + found.count + 2,
+        products=now.products + found.count + 2 + _factoring(model),
     )
 
 
@@ -323,7 +382,10 @@ def _assessed(augmented: _Lagrangian, now: _State, last_drift: Array) -> tuple[T
         nearest = loss.envelope(augmented.duals.loss, augmented.loss_step).nearest(nearest)
     off -= jnp.clip(off, -goal.noise, goal.noise)  # no residual is known better
     fenchel = jnp.maximum(loss.increase(nearest, off) - jnp.vdot(slopes, off), 0)
-    gap = jnp.nan_to_num(fenchel + augmented.imbalance(now, apart), nan=jnp.inf, posinf=jnp.inf)
+    # Where no kink is near, Newton's model knows what is left better than the rounded gradient.
+    newton = jnp.where(now.drift > 0, jnp.inf, now.decrement / 2 + now.leftover)
+    gap = fenchel + jnp.minimum(augmented.imbalance(now, apart), newton)
+    gap = jnp.nan_to_num(gap, nan=jnp.inf, posinf=jnp.inf)
 
     # A step that clearly gains needs no proof, so an estimate of the gap will do.
     gain, estimate = predicted - jnp.sum(augmented.damping * move**2) / 2, fenchel + now.drift
@@ -377,11 +439,11 @@ def _factorable(jacobian: Jacobian) -> NonzerosJacobian | None:
 
 
 def _patiently(
-    jacobian: Jacobian,
+    model: LinearizedModel,
+    hessian: Linear,
+    diagonal: Array,
     patience: Array,
-    multiply: Linear,
-    precondition: Linear,
-    right: Array,
+    solve: Callable[[Callable[[Iterate], Array]], Iterate],
     goes_on: Callable[[Iterate], Array],
 ) -> tuple[Iterate, Array]:
     """Conjugate gradients, for `patience` iterations at most, and the patience from now on.
@@ -389,17 +451,17 @@ def _patiently(
     Where it runs out and a sparse factorization would have been quicker, it becomes 0, which makes
     that the preconditioner. Otherwise it grows.
     """
-    if (nonzeros := _factorable(jacobian)) is None:
-        return conjugate_gradients(multiply, precondition, right, goes_on), patience
+    if (nonzeros := _factorable(model.jacobian)) is None:
+        return solve(goes_on), patience
 
     def in_time(now: Iterate) -> Array:
         return (patience == 0) | (now.count < patience)
 
     def reconsider() -> Array:
-        pays = _sparse_factor.cost(nonzeros, right.dtype) <= patience.astype(right.dtype)
-        return jnp.where(pays, 0, 4 * patience)
+        cost = _sparse_factor.cost(nonzeros, _row_weights(model, hessian), diagonal)
+        return jnp.where(cost <= patience.astype(cost.dtype), 0, 4 * patience)
 
-    found = conjugate_gradients(multiply, precondition, right, lambda x: goes_on(x) & in_time(x))
+    found = solve(lambda now: goes_on(now) & in_time(now))
     return found, lax.cond(in_time(found), lambda: patience, reconsider)
 
 
@@ -415,11 +477,7 @@ def preconditioner(
     jacobian, residuals = model.jacobian, model.residuals
     if jacobian.form is Form.ROWS and len(diagonal) <= residuals.size:
         return _by_columns(model, hessian, diagonal, curvature)
-    probe = signs(residuals.shape, residuals.dtype)
-    weights = probe * hessian(probe)  # its diagonal, if that is all of it
-    if model.outer.box is None:
-        weights = jnp.broadcast_to(jnp.mean(weights, axis=1, keepdims=True), weights.shape)
-    weights = jnp.ravel(jnp.maximum(weights, 0))
+    weights = _row_weights(model, hessian)
     if jacobian.form is Form.ROWS:
         return _by_rows(jnp.sqrt(weights)[:, None] * model.matrix(), diagonal, _eps(model))
     if not isinstance(jacobian, NonzerosJacobian):
@@ -429,6 +487,22 @@ def preconditioner(
         return lambda vector: vector / jacobi
     factored = functools.partial(_sparse_factor.solve, jacobian, weights, diagonal)
     return lambda vector: lax.cond(patience == 0, factored, lambda v: v / jacobi, vector)
+
+
+def _row_weights(model: LinearizedModel, hessian: Linear) -> Array:
+    """The diagonal of the loss's Hessian, if that is all of it, and else a stand-in."""
+    probe = signs(model.residuals.shape, model.residuals.dtype)
+    weights = probe * hessian(probe)
+    if model.outer.box is None:
+        weights = jnp.broadcast_to(jnp.mean(weights, axis=1, keepdims=True), weights.shape)
+    return jnp.ravel(jnp.maximum(weights, 0))
+
+
+def _factoring(model: LinearizedModel) -> int:
+    """The products that a Newton step's factorization counts as, so that their limit bounds it."""
+    if model.jacobian.form is Form.ROWS:
+        return min(model.residuals.size, len(model.anchor)) // _DENSE_SPEEDUP
+    return 0
 
 
 def _by_columns(
