@@ -5,7 +5,7 @@ from typing import cast
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend import core
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters import partial_eval
@@ -74,6 +74,29 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def clamping(jaxpr: Jaxpr) -> Jaxpr:
+    """The jaxpr, with gathers that promise their indices in bounds made to clip them."""
+    promise = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+
+    def promises(equation: JaxprEqn) -> bool:
+        return equation.primitive.name == "gather" and equation.params["mode"] is promise
+
+    def setting(value: Tree) -> Tree:
+        if type(value) is tuple:
+            return tuple(map(setting, value))
+        if isinstance(value, Jaxpr):
+            return clamping(value)
+        return value.replace(jaxpr=clamping(value.jaxpr)) if hasattr(value, "eqns") else value
+
+    def changed(equation: JaxprEqn) -> JaxprEqn:
+        mode = {"mode": lax.GatherScatterMode.CLIP} if promises(equation) else {}
+        return equation.replace(params={k: setting(v) for k, v in equation.params.items()} | mode)
+
+    if not any(map(promises, equations(jaxpr))):
+        return jaxpr
+    return jaxpr.replace(eqns=list(map(changed, jaxpr.eqns)))
 
 
 def flat(function: Callable[..., Tree]) -> Callable[..., list[Array]]:

@@ -96,6 +96,17 @@ def on_copies(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return call
 
 
+def carried(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`function`, under the mesh that is set here and now, in whichever thread calls it."""
+    mesh, abstract = jax.sharding.get_mesh(), jax.sharding.get_abstract_mesh()
+
+    def call(*arguments: Tree) -> Tree:
+        with jax.set_mesh(mesh), jax.sharding.use_abstract_mesh(abstract):
+            return function(*arguments)
+
+    return function if abstract.empty else call
+
+
 def on_each_device(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
     """A function with a callback, which on a mesh each device must run for its own copy."""
     mesh, whole = _mesh(list(arrays)), PartitionSpec()

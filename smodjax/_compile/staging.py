@@ -145,6 +145,15 @@ def _is_library(module: str | None) -> bool:
     return package in ("smodjax", *sys.stdlib_module_names) or file.startswith(_LIBRARIES)
 
 
+def clamping(function: Traced) -> Traced:
+    """The same function, whose gradient is right at an index past the end of an array too.
+
+    JAX clamps such an index in the value, and drops it in the gradient.
+    """
+    old = function.program
+    return Traced(Program((old.key,), jaxprs.clamping(old.jaxpr), old.results), function.constants)
+
+
 def digest(array: Array | np.ndarray) -> Hashable:
     """Equal for arrays of one type with equal entries. A traced array equals no other."""
     if isinstance(array, jax.core.Tracer):

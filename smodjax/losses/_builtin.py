@@ -25,6 +25,7 @@ from smodjax.losses._base import (
     check_parameter,
     nonnegative_or_nan,
     parameter,
+    safe_size,
     safe_sqrt,
     spread,
 )
@@ -133,6 +134,7 @@ class PoissonLoss(_Likelihood):
     count: Callable[[Tree], ArrayLike] | None = dataclasses.field(metadata={"static": True})
     counts: Array | None = None
     name = "poisson"
+    masks = True  # where the count is zero: the log of no exposure
 
     reads_samples = property(lambda self: self.count is not None)
 
@@ -150,6 +152,7 @@ class PoissonLoss(_Likelihood):
     def __call__(self, residuals: Array) -> Array:
         counts = self._counts(residuals)
         excess = residuals - jnp.log(jnp.where(counts == 0, 1, counts))
+        excess = jnp.where(residuals <= -safe_size(excess.dtype), -jnp.inf, excess)
         return jnp.where(counts == 0, jnp.exp(excess), counts * (jnp.expm1(excess) - excess))
 
     def slope(self, residuals: Array) -> Array:

@@ -1,8 +1,9 @@
 """Minimizing a `Composite` with no tuning.
 
 `_search` chooses starts, `_descent` goes from one to a stationary point by steps of `subproblem`,
-and `_stopping` judges the end. They share the `_task` and the `_point`s at which it is evaluated.
-`_runners` drives their loops, and `_derivative` differentiates the answer.
+`_stopping` judges the end, and `_runaway` finds where there is no minimum. They share the `_task`
+and the `_point`s at which it is evaluated. `_runners` drives their loops, and `_derivative`
+differentiates the answer.
 """
 
 from smodjax.solve._result import History, Solution, Status

@@ -1,9 +1,14 @@
 """From one start to a stationary point, by prox-linear steps on all the data.
 
-Each pass solves one subproblem, evaluates one point, and judges it.
+This is the trust-region method of Nocedal and Wright's chapter 4, in Levenberg and Marquardt's
+form, where a damping stands for the radius. Each pass, `_advance`,
 
-This is Levenberg and Marquardt's method with each parameter scaled by its column of J, and three
-additions:
+1. minimizes the model within the region (`_propose`),
+2. takes the ratio of the actual to the predicted reduction (`_outcome`),
+3. by that ratio resizes the region, and takes or refuses the step (`_decide`),
+4. tests for convergence (`_stopping`).
+
+There are three additions:
 
 - *The watchdog* of Chamberlain and others. In a curved valley, or along a curved kink, a long step
   ends up the side and the next one comes back down. So a poor step is taken on credit, and judged
@@ -17,7 +22,7 @@ additions:
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,7 +40,7 @@ from smodjax.solve._point import Point
 from smodjax.solve._result import Status
 from smodjax.solve._runners import Entry, Runner, Stage, fused
 from smodjax.solve._stopping import Found, Test
-from smodjax.solve._task import Plan, Rule, Task
+from smodjax.solve._task import NO, YES, ZERO, Plan, Rule, Task, host
 from smodjax.subproblem import Goal, Subproblem, Trial, WarmStart
 
 _FIRST_DAMPING = 1e-3  # over the loss's typical curvature
@@ -50,15 +55,13 @@ _PERIOD, _TRIED = 120, 20
 _RESTRAINTS = 2  # after more, the curvature is asked which parameters cannot be to blame
 _WORK = 1e11  # about the multiply-adds that a descent may spend on factorizations
 _STEPS = 100, 5000  # the least and the most steps that this allows
-_PRODUCTS, _OVERHEAD = (
-    100_000,
-    100,
-)  # the most pairs of a descent, and what a step counts as besides
+_ITERATIVE_STEPS, _PRODUCTS = 1000, 100  # the most steps, and the products that count as one more
+UNLIMITED = host(2**30, np.int32)
 _ROUGH = 0.1  # the tolerance on a subsample, in losses of one residual. Chance moves its fit more
 
 
-class Metric(NamedTuple):
-    """The proximal term damping |scales move|^2 / 2, beside the summed loss."""
+class Region(NamedTuple):
+    """The trust region, as a term damping |scales move|^2 / 2 beside the summed loss."""
 
     damping: Array
     scales: Array
@@ -67,7 +70,7 @@ class Metric(NamedTuple):
         return jnp.sum((jnp.sqrt(self.damping) * self.scales * move) ** 2) / 2
 
 
-def least_damping(task: Task) -> Array | float:
+def _least_damping(task: Task) -> Array | float:
     """The damping, over the loss's typical curvature, at which rounding still promises nothing.
 
     In a direction that changes nothing the gradient is about eps, and promises eps^2 / damping.
@@ -97,23 +100,256 @@ class Outcome(NamedTuple):
 
 
 class Watch(NamedTuple):
-    """The steps on credit, their gain, the first one's promise, and the metric if they fail."""
+    """The watchdog.
 
-    steps: Any
-    actual: Any
-    predicted: Any
-    refused: Metric
+    Attributes:
+      home: the centre of the steps, with its `value`: the point, or where a watch began.
+      steps: those on credit, with their `actual` gain and what the first one `predicted`.
+      fallback: the region if they fail. The next pass then only `returns` home, as the first does.
+    """
+
+    home: Array
+    value: Array
+    steps: Array
+    actual: Array
+    predicted: Array
+    fallback: Region
+    returns: Array
+
+
+class Curvature(NamedTuple):
+    """inner's curvature, as a `root` of it.
+
+    Attributes:
+      used: whether the model has it, and `stale` that it must be measured before the next pass.
+      suspects: as in `Outcome`, and `restraints` counts the steps that one of them has spoilt.
+    """
+
+    root: Array
+    used: Array
+    stale: Array
+    suspects: Array
+    restraints: Array
+
+
+class Descent(NamedTuple):
+    """The state of the loop.
+
+    Attributes:
+      duals: those of the last subproblem, and `error` that of its model, as a share of its promise.
+      refused: the last trial since any progress that was not finite, or else NaN.
+      budget: the passes that are left.
+    """
+
+    point: Point
+    region: Region
+    test: Test
+    watch: Watch
+    curvature: Curvature | None
+    duals: WarmStart
+    error: Array
+    refused: Array
+    passes: Array
+    budget: Array
+
+    @property
+    def done(self) -> Array:
+        return self.test.done
+
+    @property
+    def stale(self) -> Array:
+        return NO if self.curvature is None else self.curvature.stale
 
 
 class Decision(NamedTuple):
-    """`moves` to the trial, or `returns` to where a watch began. `actual` is what is now secure."""
+    """Whether the descent `moves` to the trial, or `restrains`. `actual` is what is now secure."""
 
-    metric: Metric
+    region: Region
     watch: Watch
     moves: Array
-    returns: Array
     restrains: Array
     actual: Array
+
+
+def descend(runner: Runner, task: Task, x: Array, on: Array, limit: Array = UNLIMITED) -> Found:
+    """Descends from x if `on`, in about `limit` passes at most. With 0 it only checks x."""
+
+    def run(task: Task, x: Array, on: Array) -> Found:
+        return runner.finish(
+            _conclude, task, runner.run(_DESCENT, task, _begin(task, x, on, limit))
+        )
+
+    if task.plan.kept:
+        with runner.unrecorded():
+            rough = run(runner.call(_subsample, task), x, on)
+        x = runner.call(_better, task, x, rough.x)
+    found = run(task, x, on)
+    if not task.plan.fallback:
+        return found
+    dearer = dataclasses.replace(task, plan=task.plan.fallback)
+    stalled = on & found.has(Status.STALLED) & (limit > 0)
+    return runner.when(stalled, lambda on: run(dearer, found.x, on), found)
+
+
+def _subsample(task: Task) -> Task:
+    """The task whose fit is near enough to tell which residuals to keep."""
+    assert task.plan.kept is not None
+    positions = jnp.arange(-(-task.plan.kept // task.width))
+    indices = sample_indices("shuffle", jnp.uint32(0), jnp.uint32(0), positions, task.samples)
+    tolerance = jnp.maximum(task.tolerance, _ROUGH / task.plan.kept)
+    return dataclasses.replace(task.take(indices), tolerance=tolerance, plan=Plan())
+
+
+def _better(task: Task, old: Array, new: Array) -> Array:
+    old = task.feasible(old)
+    return jnp.where(_point.excess(task, old, task.residuals(old), new)[0] < 0, new, old)
+
+
+def _begin(task: Task, x: Array, on: Array, limit: Array) -> Descent:
+    """The state before the first pass, which fills it in."""
+    zero, d = task.zeros(), task.size
+    region, curvature = Region(zero, task.zeros(d)), None
+    if _has_curvature(task):
+        curvature = Curvature(task.zeros(d, d), NO, NO, host(np.ones(d), bool), ZERO)
+    checking = (limit == 0) | task.convex  # the model of a convex task needs no damping
+    return Descent(
+        point=Point.blank(task),
+        region=region,
+        test=Test(checking, host(np.nan, task.dtype), zero, zero, ZERO, ~on),
+        watch=Watch(x, zero, ZERO, zero, zero, region, YES),
+        curvature=curvature,
+        duals=WarmStart.cold((task.samples, task.width), d, task.dtype),
+        error=host(_ROUGHEST, task.dtype),
+        refused=host(np.full(d, np.nan), task.dtype),
+        passes=ZERO,
+        budget=limit,
+    )
+
+
+def _advance(task: Task, now: Descent) -> tuple[Descent, Entry]:
+    step = _propose(task, now)
+    return _judge(task, now, step, *_point.linearized(task, step.x))
+
+
+def _undamped(task: Task, now: Descent) -> Region:
+    least = _least_damping(task) * now.point.sizes.weight
+    # Along nearly collinear columns, steps need even less.
+    return Region(jnp.minimum(least, now.region.damping), now.point.scales)
+
+
+def _region(task: Task, now: Descent) -> Region:
+    return trees.select(now.test.checking, _undamped(task, now), now.region)
+
+
+@fused
+def _propose(task: Task, now: Descent) -> Trial:
+    point, home, curvature = now.point, now.watch.home, now.curvature
+
+    def solve() -> Trial:
+        region, rate = _region(task, now), jnp.asarray(task.samples, task.dtype)
+        scales = 1 / (jnp.sqrt(region.damping) * region.scales)
+        root = None if curvature is None else jnp.where(curvature.used, curvature.root, 0)
+        problem = Subproblem(
+            point.model(task), home, rate, task.flat_regularizer(point.x), scales, root
+        )
+        # A subproblem need not be solved more exactly than it models the objective.
+        gaps = _stopping.levels(task, point).aim / 4, jnp.where(now.test.checking, 0, now.error)
+        known = point.sizes, point.norms, point.noise, now.duals, task.affine, task.plan.kept
+        return subproblem.minimize(problem, goal=Goal(*gaps, *known))
+
+    def stay() -> Trial:
+        zero, table = jnp.zeros_like(now.error), jnp.zeros_like(point.residuals)
+        return Trial(task.feasible(home), table, table, zero, zero, now.duals, YES, ZERO)
+
+    return lax.cond(now.watch.returns, stay, solve)
+
+
+@fused
+def _judge(
+    task: Task, now: Descent, step: Trial, residuals: Array, matrix: Array | None
+) -> tuple[Descent, Entry]:
+    trial = _point.measured(task, step.x, residuals, matrix)
+    arrived, stepped = _arrived(task, now, trial), _stepped(task, now, step, trial)
+    new: Descent = trees.select(now.watch.returns, arrived, stepped)
+    away = (new.watch.steps > 0) | new.watch.returns
+    home, value = trees.select(away, now.watch[:2], (new.point.x, new.point.value))
+    new = new._replace(
+        watch=new.watch._replace(home=home, value=value),
+        passes=now.passes + 1,
+        budget=jnp.minimum(now.budget, _most_passes(task)) - 1 - step.work // _PRODUCTS,
+    )
+    rate = jnp.where(now.passes == 0, jnp.nan, task.samples / _region(task, now).damping)
+    return new, Entry(value, rate, ~step.solved)
+
+
+def _most_passes(task: Task) -> int:
+    if not task.direct:
+        return _ITERATIVE_STEPS
+    kept = task.plan.kept or task.rows
+    work = kept * task.size * min(kept, task.size) * (30 if task.piecewise else 3)
+    return int(np.clip(_WORK / work, *_STEPS))
+
+
+def _arrived(task: Task, now: Descent, point: Point) -> Descent:
+    """After a pass that has only evaluated the start, or gone back to where a watch began."""
+    first = now.passes == 0
+    initial = Region(_FIRST_DAMPING * point.sizes.weight, _scales(task, point))
+    hopeless = ~point.finite | _stopping.has_no_gradient(task, point)
+    return now._replace(
+        point=point,
+        region=trees.select(first, initial, now.region),
+        test=now.test._replace(done=first & hopeless),
+        watch=now.watch._replace(returns=NO),
+    )
+
+
+def _stepped(task: Task, now: Descent, step: Trial, trial: Point) -> Descent:
+    point, region, checking = now.point, _region(task, now), now.test.checking
+    levels = _stopping.levels(task, point, step.intended)
+    promise = jnp.maximum(step.predicted - region.cost(step.x - point.x) + step.gap, 0)
+    if task.loss.nonnegative and task.custom is None:
+        promise = jnp.minimum(promise, task.samples * point.value)
+    matters = promise > levels.tolerated
+
+    outcome = _outcome(task, now, step, trial, levels.slack)
+    decision = _decide(task, region, now.watch, outcome, ~checking & matters)
+
+    last = (now.budget <= 0) | _stopping.has_vanished(task, point)
+    test = _stopping.update(now.test, promise, levels, decision.actual, last)
+    on_credit = now.test._replace(progress=now.test.progress + decision.actual)
+    test = trees.select((now.watch.steps > 0) | (decision.watch.steps > 0), on_credit, test)
+
+    moves = decision.moves & ~test.done
+    # A check that fails has gone far from the point, so neither its duals nor its NaN say much.
+    duals = trees.select(checking & ~moves & matters, now.duals, step.duals)
+    refused = jnp.where(trial.finite | checking, now.refused, trial.x)
+    return now._replace(
+        point=trees.select(moves, trial, point),
+        region=decision.region,
+        test=test,
+        watch=decision.watch,
+        curvature=_scheduled(task, now, decision, checking & ~test.checking),
+        duals=duals._replace(patience=step.duals.patience),
+        error=jnp.fmin(jnp.abs(1 - outcome.ratio), _ROUGHEST),
+        refused=jnp.where(decision.actual > levels.tolerated, jnp.nan, refused),
+    )
+
+
+def _outcome(task: Task, now: Descent, step: Trial, trial: Point, slack: Array) -> Outcome:
+    point, estimate = now.point, step.change
+    if trial.matrix is not None:  # the trapezoidal rule
+        ahead = trial.model(task).change(trial.x - point.x)
+        estimate = (estimate + ahead) / 2
+    actual = _point.difference(
+        point.residuals, trial.residuals, estimate, point.noise + trial.noise
+    )
+    saved = task.penalty(point.x) - task.penalty(trial.x) + slack
+    modelled, actual = (
+        saved - task.loss.increase(point.residuals, c) for c in (step.change, actual)
+    )
+    change = linalg.norm(jnp.ravel(step.change))
+    suspects = YES if now.curvature is None else now.curvature.suspects
+    return Outcome(point, trial, step.predicted + slack, modelled, actual, change, suspects)
 
 
 def _scales(task: Task, point: Point) -> Array:
@@ -127,15 +363,11 @@ def _scales(task: Task, point: Point) -> Array:
     return jnp.maximum(point.scales, jnp.mean(point.norms))
 
 
-def initial(task: Task, point: Point) -> Metric:
-    return Metric(_FIRST_DAMPING * point.sizes.weight, _scales(task, point))
-
-
-def decide(task: Task, metric: Metric, watch: Watch, step: Outcome, may_relax: Array) -> Decision:
+def _decide(task: Task, region: Region, watch: Watch, step: Outcome, may_relax: Array) -> Decision:
     """`may_relax` says whether a watch may begin."""
     collapsed = _collapsed(step) & task.rules[Rule.RESTRAINT]
     sound = ~jnp.any(collapsed) & step.trial.finite & (step.predicted > 0)
-    accepted, refused = sound & (step.ratio > _TAKEN), _refused(metric, step, collapsed)
+    accepted, refused = sound & (step.ratio > _TAKEN), _refused(region, step, collapsed)
     curved = step.modelled - step.actual > (step.predicted - step.actual) / 2
 
     # From far up the side, the way back would be a sum of gains that cancel.
@@ -145,19 +377,21 @@ def decide(task: Task, metric: Metric, watch: Watch, step: Outcome, may_relax: A
     watching = watch.steps > 0
     begins = may_relax & ~watching & sound & curved & near & (step.ratio < _GOOD)
     begins &= task.rules[Rule.WATCHDOG]
-    watch = trees.select(watching, watch, Watch(0, 0, step.predicted, refused))
-    actual = watch.actual + jnp.where(accepted | begins, step.actual, 0)
-    paid = actual > _TAKEN * watch.predicted
+    predicted, fallback = trees.select(
+        watching, (watch.predicted, watch.fallback), (step.predicted, refused)
+    )
+    actual = jnp.where(watching, watch.actual, 0) + jnp.where(accepted | begins, step.actual, 0)
+    paid = actual > _TAKEN * predicted
     goes_on = begins | (watching & accepted & ~paid & (watch.steps + 1 < _WATCHED))
 
-    damping = _lowered(metric.damping, step.trial, actual / watch.predicted, watching)
-    taken = Metric(damping, _scales(task, step.trial))
+    damping = _lowered(region.damping, step.trial, actual / predicted, watching)
+    taken = Region(damping, _scales(task, step.trial))
+    steps, returns = jnp.where(goes_on, watch.steps + 1, 0), watching & ~paid & ~goes_on
     return Decision(
-        metric=trees.select(goes_on, metric, trees.select(paid, taken, watch.refused)),
-        watch=watch._replace(steps=jnp.where(goes_on, watch.steps + 1, 0), actual=actual),
+        region=trees.select(goes_on, region, trees.select(paid, taken, fallback)),
+        watch=Watch(watch.home, watch.value, steps, actual, predicted, fallback, returns),
         moves=accepted | begins,
         restrains=jnp.any(collapsed),
-        returns=watching & ~paid & ~goes_on,
         actual=jnp.where(paid & ~goes_on, actual, 0),
     )
 
@@ -191,15 +425,15 @@ def _lowered(damping: Array, trial: Point, ratio: Array, watched: Array) -> Arra
     return _bounded(factor * damping, trial)
 
 
-def _refused(metric: Metric, step: Outcome, collapsed: Array) -> Metric:
+def _refused(region: Region, step: Outcome, collapsed: Array) -> Region:
     """Enough damping to halve the step, whether the model is linear or quadratic along it."""
-    length = linalg.norm(metric.scales * (step.trial.x - step.point.x))
+    length = linalg.norm(region.scales * (step.trial.x - step.point.x))
     halving = 2 * step.predicted / length / length
-    raised = jnp.maximum(2 * metric.damping, jnp.where(jnp.isfinite(halving), halving, 0))
-    squares = jnp.maximum(raised / metric.damping, _flung(step))
+    raised = jnp.maximum(2 * region.damping, jnp.where(jnp.isfinite(halving), halving, 0))
+    squares = jnp.maximum(raised / region.damping, _flung(step))
     restraint = jnp.where(collapsed, jnp.maximum(4, jnp.sqrt(squares)), 1)
-    damping = jnp.where(jnp.any(collapsed), metric.damping, raised)
-    return Metric(_bounded(damping, step.point), restraint * metric.scales)
+    damping = jnp.where(jnp.any(collapsed), region.damping, raised)
+    return Region(_bounded(damping, step.point), restraint * region.scales)
 
 
 def _bounded(damping: Array, point: Point) -> Array:
@@ -213,7 +447,7 @@ def _has_curvature(task: Task) -> bool:
     return not task.affine and (task.direct or narrow)
 
 
-def _curvature(task: Task, point: Point, duals: Array, least: Metric) -> tuple[Array, Array]:
+def _curvature(task: Task, point: Point, duals: Array, least: Region) -> tuple[Array, Array]:
     """C, and the parameters in which inner is not affine.
 
     C^T C is the positive part of the Hessian of duals @ inner. The part is taken in variables
@@ -248,281 +482,49 @@ def _is_free(task: Task, point: Point) -> Array:
     return (x != 0) & (task.feasible(x + nudge) != x) & (task.feasible(x - nudge) != x)
 
 
-class Descent(NamedTuple):
-    """The state of the loop.
-
-    Attributes:
-      home: the centre of the steps: the point, or where a watch began.
-      returns: whether the next pass only evaluates `home`, as the first one does.
-      error: the last model's error, as a share of its promise.
-      curvature: inner's, or None. `second_order` says whether the model has it, and `stale` that
-        it must be measured before the next pass.
-      suspects: as in `Outcome`, and `restraints` counts the steps that one of them has spoilt.
-      refused: the last trial that was not finite, and `broken` whether nothing has actual since.
-      budget: the share of the work that is left, and `limit` that of the passes.
-    """
-
-    point: Point
-    home: Any
-    returns: Any
-    metric: Metric
-    watch: Watch
-    test: Test
-    duals: WarmStart
-    error: Any
-    curvature: Any
-    second_order: Any
-    stale: Any
-    suspects: Any
-    restraints: Any
-    refused: Any
-    broken: Any
-    moved: Any
-    passes: Any
-    limit: Any
-    budget: Any
-    entry: Entry
-    done: Any
-
-
-def descend(runner: Runner, task: Task, x: Array, on: Any, limit: Any = np.int32(2**30)) -> Found:  # noqa: B008
-    """Descends from x if `on`, in about `limit` passes at most. With 0 it only checks x."""
-
-    def run(task: Task, x: Array, on: Any) -> Found:
-        return runner.run(_DESCENT, task, _begin(task, x, on, limit))
-
-    if task.plan.kept:
-        mark = runner.mark()
-        rough = run(runner.call(_subsample, task), x, on)
-        runner.forget(mark, True)
-        x = runner.call(_better, task, x, rough.x)
-    found = run(task, x, on)
-    if not task.plan.fallback:
-        return found
-    dearer = dataclasses.replace(task, plan=task.plan.fallback)
-    stalled = on & found.has(Status.STALLED) & (limit > 0)
-    return runner.when(stalled, lambda on: run(dearer, found.x, on), found)
-
-
-def _subsample(task: Task) -> Task:
-    """The task whose fit is near enough to tell which residuals to keep."""
-    assert task.plan.kept is not None
-    positions = jnp.arange(-(-task.plan.kept // task.width))
-    indices = sample_indices("shuffle", jnp.uint32(0), jnp.uint32(0), positions, task.samples)
-    tolerance = jnp.maximum(task.tolerance, _ROUGH / task.plan.kept)
-    return dataclasses.replace(task.take(indices), tolerance=tolerance, plan=Plan())
-
-
-def _cold(task: Task) -> WarmStart:
-    return WarmStart.cold((task.samples, task.width), task.size, task.dtype)
-
-
-def _work(task: Task, step: Trial) -> Array:
-    """The step's share of all that one descent may spend."""
-    if not task.direct:
-        return (step.work + _OVERHEAD).astype(task.dtype) / _PRODUCTS
-    kept = task.plan.kept or task.rows
-    work = kept * task.size * min(kept, task.size) * (30 if task.piecewise else 3)
-    return jnp.asarray(1 / np.clip(_WORK / work, *_STEPS), task.dtype)
-
-
-def _better(task: Task, old: Array, new: Array) -> Array:
-    old = task.feasible(old)
-    return jnp.where(_point.excess(task, old, task.residuals(old), new)[0] < 0, new, old)
-
-
-def unknown(task: Task, x: Array) -> Found:
-    """A stand-in for a result."""
-    nan, no, (table, *_, patience) = task.dtype.type(np.nan), np.False_, _cold(task)
-    return Found(x, nan, Status.STALLED.code, nan, nan, nan, table, patience, x, x, no, no)
-
-
-def _begin(task: Task, x: Array, on: Any, limit: Any) -> Descent:
-    """The state before the first pass, which fills it in. Making it compiles nothing."""
-    zero, count, no, d = task.dtype.type(0), np.int32(0), np.False_, task.size
-    metric = Metric._make([zero, np.zeros(d, task.dtype)])
-    return Descent(
-        point=Point.blank(task),
-        home=x,
-        returns=~no,
-        metric=metric,
-        watch=Watch(count, zero, zero, metric),
-        # The model of a convex task needs no damping.
-        test=Test.first(task.dtype, (limit == 0) | task.convex),
-        duals=_cold(task),
-        error=task.dtype.type(_ROUGHEST),
-        curvature=np.zeros((d, d), task.dtype) if _has_curvature(task) else None,
-        **dict.fromkeys(("second_order", "stale", "broken", "moved"), no),
-        suspects=np.ones(d, bool),
-        restraints=count,
-        refused=x,
-        passes=count,
-        limit=limit,
-        budget=task.dtype.type(1),
-        entry=Entry(zero, zero, count),
-        done=~on,
-    )
-
-
-def _advance(task: Task, now: Descent) -> Descent:
-    step = _propose(task, now)
-    return _judge(task, now, step, *_point.linearized(task, step.x))
-
-
-def _undamped(task: Task, now: Descent) -> Metric:
-    least = least_damping(task) * now.point.sizes.weight
-    least = jnp.minimum(least, now.metric.damping)  # nearly collinear columns need even less
-    return Metric(least, now.point.scales)
-
-
-def _metric(task: Task, now: Descent) -> Metric:
-    least = _undamped(task, now)
-    damped = now.metric._replace(damping=jnp.maximum(now.metric.damping, least.damping))
-    return trees.select(now.test.checking, least, damped)
-
-
-@fused
-def _propose(task: Task, now: Descent) -> Trial:
-    def solve() -> Trial:
-        # A subproblem need not be solved more exactly than it models the objective.
-        relative = jnp.where(now.test.checking, 0, now.error)
-        root = None if now.curvature is None else jnp.where(now.second_order, now.curvature, 0)
-        absolute = _stopping.levels(task, now.point).aim / 4
-        point, metric, kept = now.point, _metric(task, now), task.plan.kept
-        goal = Goal(
-            absolute, relative, point.sizes, point.norms, point.noise, now.duals, task.affine, kept
-        )
-        rate, scales = (
-            jnp.asarray(task.samples, task.dtype),
-            1 / (jnp.sqrt(metric.damping) * metric.scales),
-        )
-        problem = Subproblem(
-            point.model(task), now.home, rate, task.flat_regularizer(point.x), scales, root
-        )
-        return subproblem.minimize(problem, goal=goal)
-
-    def stay() -> Trial:
-        zero, table = jnp.zeros_like(now.error), jnp.zeros_like(now.point.residuals)
-        return Trial(
-            task.feasible(now.home), table, table, zero, zero, now.duals, zero == 0, jnp.int32(0)
-        )
-
-    return lax.cond(now.returns, stay, solve)
-
-
-@fused
-def _judge(
-    task: Task, now: Descent, step: Trial, residuals: Array, matrix: Array | None
-) -> Descent:
-    trial = _point.measured(task, step.x, residuals, matrix)
-    new = trees.select(now.returns, _arrived(task, now, trial), _stepped(task, now, step, trial))
-    away = (new.watch.steps > 0) | new.returns
-    home, value = trees.select(away, (now.home, now.entry.value), (new.point.x, new.point.value))
-    rate = jnp.where(now.passes == 0, jnp.nan, task.samples / _metric(task, now).damping)
-    entry = Entry(value, rate, (~step.solved).astype(jnp.int32))
-    return new._replace(home=home, entry=entry, passes=now.passes + 1)
-
-
-def _arrived(task: Task, now: Descent, point: Point) -> Descent:
-    first = now.passes == 0
-    return now._replace(
-        point=point,
-        returns=np.False_,
-        metric=trees.select(first, initial(task, point), now.metric),
-        done=first & (~point.finite | _stopping.has_no_gradient(task, point)),
-    )
-
-
-def _stepped(task: Task, now: Descent, step: Trial, trial: Point) -> Descent:
-    point, metric, checking = now.point, _metric(task, now), now.test.checking
-    levels = _stopping.levels(task, point, step.intended)
-    promise = jnp.maximum(step.predicted - metric.cost(step.x - point.x) + step.gap, 0)
-    if task.loss.nonnegative and task.custom is None:
-        promise = jnp.minimum(promise, task.samples * point.value)
-
-    outcome = _outcome(task, now, step, trial, levels.slack)
-    may_relax = ~checking & (promise > levels.tolerated)
-    decision = decide(task, metric, now.watch, outcome, may_relax)
-    last = (now.passes >= now.limit) | (now.budget <= 0) | _stopping.has_vanished(task, point)
-    test = _stopping.update(now.test, promise, levels, decision.actual, last)
-    on_credit = now.test._replace(progress=now.test.progress + decision.actual)
-    test = trees.select((now.watch.steps > 0) | (decision.watch.steps > 0), on_credit, test)
-
-    moves, gains = decision.moves & ~test.done, decision.actual > levels.tolerated
+def _scheduled(task: Task, now: Descent, decision: Decision, failed: Array) -> Curvature | None:
+    """The curvature joins the model after a `failed` check, and at the end of each period."""
+    if (old := now.curvature) is None:
+        return None
     phase = now.passes % _PERIOD
-    second_order = (
-        (now.second_order & (phase > 0)) | (phase >= _PERIOD - _TRIED) | (checking & ~test.checking)
-    )
-    second_order &= task.rules[Rule.CURVATURE]
-    asks = decision.restrains & (now.restraints == _RESTRAINTS)
-    stale = asks | (second_order & (~now.second_order | (decision.actual > 0)))
-    # A check that fails has gone far from the point, so its duals say little about it.
-    duals = trees.select(checking & ~moves & (promise > levels.tolerated), now.duals, step.duals)
-    return now._replace(
-        point=trees.select(moves, trial, point),
-        returns=decision.returns,
-        metric=decision.metric,
-        watch=decision.watch,
-        test=test,
-        duals=duals._replace(patience=step.duals.patience),
-        error=jnp.fmin(jnp.abs(1 - outcome.ratio), _ROUGHEST),
-        second_order=second_order,
-        stale=stale & (now.curvature is not None),
-        restraints=now.restraints + decision.restrains.astype(jnp.int32),
-        refused=jnp.where(trial.finite | checking, now.refused, trial.x),
-        broken=(now.broken | ~trial.finite) & ~gains,
-        moved=now.moved | gains,
-        budget=now.budget - _work(task, step),
-        done=test.done,
-    )
-
-
-def _outcome(task: Task, now: Descent, step: Trial, trial: Point, slack: Array) -> Outcome:
-    point, estimate = now.point, step.change
-    if trial.matrix is not None:  # the trapezoidal rule
-        ahead = trial.model(task).change(trial.x - point.x)
-        estimate = (estimate + ahead) / 2
-    actual = _point.difference(
-        point.residuals, trial.residuals, estimate, point.noise + trial.noise
-    )
-    saved = task.penalty(point.x) - task.penalty(trial.x) + slack
-    modelled, actual = (
-        saved - task.loss.increase(point.residuals, c) for c in (step.change, actual)
-    )
-    change = linalg.norm(jnp.ravel(step.change))
-    return Outcome(point, trial, step.predicted + slack, modelled, actual, change, now.suspects)
+    used = (old.used & (phase > 0)) | (phase >= _PERIOD - _TRIED) | failed
+    used &= task.rules[Rule.CURVATURE]
+    asks = decision.restrains & (old.restraints == _RESTRAINTS)
+    stale = asks | (used & (~old.used | (decision.actual > 0)))
+    restraints = old.restraints + decision.restrains.astype(jnp.int32)
+    return old._replace(used=used, stale=stale, restraints=restraints)
 
 
 def _measure_curvature(task: Task, now: Descent) -> Descent:
-    if now.curvature is None:
+    if (old := now.curvature) is None:
         return now
     duals = task.loss.slope(now.point.residuals) if task.loss.smooth else now.duals.loss
     root, suspects = _curvature(task, now.point, duals, _undamped(task, now))
     # Parameters that were restrained for what others did are let go.
-    scales = jnp.where(suspects | now.second_order, now.metric.scales, _scales(task, now.point))
-    metric = now.metric._replace(scales=scales)
-    return now._replace(curvature=root, suspects=suspects, metric=metric, stale=np.False_)
+    scales = jnp.where(suspects | old.used, now.region.scales, _scales(task, now.point))
+    curvature = old._replace(root=root, suspects=suspects, stale=NO)
+    return now._replace(curvature=curvature, region=now.region._replace(scales=scales))
 
 
 def _conclude(task: Task, end: Descent) -> Found:
-    point, test = end.point, end.test
-    easy, reach = _stopping.survey(task, point, end.passes)
+    point, test, broken = end.point, end.test, ~jnp.isnan(end.refused[0])
+    easy, certain, reach = _stopping.survey(task, point, end.passes)
+    share = jnp.where(test.promise == 0, 0, test.promise / test.tolerated)
     return Found(
         x=point.x,
         value=point.value,
-        status=_stopping.status(task, point, end.duals.loss, test, end.broken, end.passes),
-        stationarity=jnp.where(
-            test.promise == 0, 0, task.tolerance * (test.promise / test.tolerated)
-        ),
-        promise=test.promise / task.samples,
+        status=_stopping.status(task, point, end.duals.loss, test, broken, end.passes),
+        stationarity=task.tolerance * share,
         tolerated=test.tolerated / task.samples,
         duals=task.scaled(end.duals.loss),
         patience=end.duals.patience,
-        refused=end.refused,
+        refused=jnp.where(broken, end.refused, point.x),
         reach=reach,
-        moved=end.moved,
+        runaway=jnp.zeros_like(point.x),
+        moved=end.passes > 3,  # to evaluate, step and check
         easy=easy,
+        certain=certain,
     )
 
 
-_DESCENT = Stage("descend", _advance, _conclude, _measure_curvature)
+_DESCENT = Stage("descend", _advance, _measure_curvature)

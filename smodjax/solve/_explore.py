@@ -6,7 +6,7 @@ pass of the loop is an epoch, and the best point seen is kept.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,12 @@ from smodjax._support.sampling import sample_indices
 from smodjax._support.trees import Tree
 from smodjax.inners import MatrixFreeInner
 from smodjax.losses import Loss
+from smodjax.methods import Optimizer
 from smodjax.objective import Composite, Objective
 from smodjax.solve._point import excess, sizes
 from smodjax.solve._result import Status
 from smodjax.solve._runners import Entry, Runner, Stage
-from smodjax.solve._task import Part, Task, joined, keyed, static
+from smodjax.solve._task import NO, YES, ZERO, Part, Task, host, joined, keyed, static
 from smodjax.subproblem import linearize
 
 # Long steps escape poor minima, and short ones stay near a good start: attempts take turns.
@@ -38,7 +39,12 @@ _PROBED = 256  # samples from which the step size is measured
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The options of `solve` that steer exploration, with every default worked out."""
+    """The options of `solve` that steer exploration, with every default worked out.
+
+    Attributes:
+      searches: whether any start but x0 and its nudge may be tried.
+      requested: whether the user has set an option of exploration.
+    """
 
     learning_rate: Array | None
     hold_epochs: Array
@@ -46,11 +52,12 @@ class Options:
     max_epochs: Array
     attempts: Array
     seed: Array
-    method: Callable[..., Any] = dataclasses.field(metadata={"static": True})
+    method: Callable[..., Optimizer] = dataclasses.field(metadata={"static": True})
     batch_size: int = static()
     epoch_length: int = static()
     precondition: bool = static()
-    explores: bool = static()
+    searches: bool = static()
+    requested: bool = static()
     polish: bool = static()
 
 
@@ -67,68 +74,71 @@ class Exploration(NamedTuple):
       caution: a further factor, which falls each time an epoch is taken back.
     """
 
-    params: Any
-    best: Any
-    residuals: Any
-    value: Any
-    above: Any
-    levels: Any
-    first: Any
-    flat_epochs: Any
-    rate: Any
-    norms: Any
-    multiple: Any
-    factor: Any
-    caution: Any
-    failures: Any
-    holding: Any
-    seed: Any
-    epoch: Any
-    status: Any
-    entry: Entry
-    done: Any
+    params: Array
+    best: Array
+    residuals: Array
+    value: Array
+    above: Array
+    levels: Array
+    first: Array
+    flat_epochs: Array
+    rate: Array
+    norms: Array
+    multiple: Array
+    factor: Array
+    caution: Array
+    failures: Array
+    holding: Array
+    seed: Array
+    epoch: Array
+    status: Array
+    done: Array
+
+    @property
+    def stale(self) -> Array:
+        return NO
 
 
 def explore(
-    runner: Runner, task: Task, options: Options, x0: Array, attempt: Any, on: Any
+    runner: Runner, task: Task, options: Options, x0: Array, attempt: Array, on: Array
 ) -> Exploration:
     """The end of the attempt that has this number."""
-    multiple = sum(
-        task.dtype.type(h) * (attempt % len(MULTIPLES) == i) for i, h in enumerate(MULTIPLES)
-    )
+    multiple = task.zeros()
+    for turn, factor in enumerate(MULTIPLES):
+        multiple = runner.select(
+            attempt % len(MULTIPLES) == turn, host(factor, task.dtype), multiple
+        )
     seed = options.seed + np.uint32(1000) * attempt.astype(np.uint32)
     return runner.run(_EXPLORATION, (task, options), _begin(task, x0, seed, multiple, on))
 
 
-def _begin(task: Task, params: Array, seed: Any, multiple: Any, enabled: Any) -> Exploration:
+def _begin(task: Task, params: Array, seed: Array, multiple: Array, on: Array) -> Exploration:
     """The state before the first pass, which evaluates the start."""
-    dtype = task.dtype
-    zero, one, count = dtype.type(0), dtype.type(1), np.int32(0)
+    zero, one = task.zeros(), host(1, task.dtype)
     return Exploration(
         params=params,
         best=params,
-        residuals=np.zeros((task.samples, task.width), dtype),
+        residuals=task.zeros(task.samples, task.width),
         value=zero,
         above=zero,
-        levels=np.full(_WINDOW, np.inf, dtype),
+        levels=host(np.full(_WINDOW, np.inf), task.dtype),
         first=zero,
-        flat_epochs=count,
+        flat_epochs=ZERO,
         rate=one,
-        norms=np.zeros(task.size, dtype),
+        norms=task.zeros(task.size),
         multiple=multiple,
         factor=one,
         caution=one,
-        failures=count,
-        holding=np.True_,
+        failures=ZERO,
+        holding=YES,
         seed=seed,
-        epoch=np.int32(-1),
+        epoch=host(-1, np.int32),
         status=Status.MAX_EPOCHS.code,
-        entry=Entry(zero, zero, count),
-        done=~enabled,
+        done=~on,
     )
 
 
-def _advance(shared: tuple[Task, Options], now: Exploration) -> Exploration:
+def _advance(shared: tuple[Task, Options], now: Exploration) -> tuple[Exploration, Entry]:
     task, options = shared
     starting = now.epoch < 0
     halving = (now.epoch > 1) & (now.levels[-1] < now.levels[-jnp.clip(now.epoch, 1, _WINDOW)] / 2)
@@ -170,7 +180,7 @@ def _advance(shared: tuple[Task, Options], now: Exploration) -> Exploration:
     failed = (failures >= _RETRIES) | (starting & ~finite)
     status = jnp.where(failed, Status.NON_FINITE.code, status)
     best = trees.select(better, (params, residuals, value), (now.best, now.residuals, now.value))
-    return now._replace(
+    new = now._replace(
         params=trees.select(back, best[0], params),
         best=best[0],
         residuals=best[1],
@@ -187,9 +197,9 @@ def _advance(shared: tuple[Task, Options], now: Exploration) -> Exploration:
         holding=holding,
         epoch=now.epoch + 1,
         status=status,
-        entry=Entry(value, jnp.where(starting, jnp.nan, rate), unconverged),
         done=(status != Status.MAX_EPOCHS.code) | (now.epoch + 1 >= options.max_epochs),
     )
+    return new, Entry(value, jnp.where(starting, jnp.nan, rate), unconverged)
 
 
 def _scales(norms: Array) -> Array:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from smodjax import jacobians
@@ -34,12 +33,13 @@ class Point(NamedTuple):
 
     @classmethod
     def blank(cls, task: Task) -> "Point":
-        vector, zero = np.zeros(task.size, task.dtype), task.dtype.type(0)
-        table = np.zeros((task.samples, task.width), task.dtype)
-        matrix = (
-            np.zeros((task.rows, task.size), task.dtype) if task.plan.form is Form.ROWS else None
+        vector, table, zero = (
+            task.zeros(task.size),
+            task.zeros(task.samples, task.width),
+            task.zeros(),
         )
-        return cls._make([vector, table, matrix, vector, table, zero, Sizes._make(4 * [zero])])
+        matrix = task.zeros(task.rows, task.size) if task.plan.form is Form.ROWS else None
+        return cls(vector, table, matrix, vector, table, zero, Sizes(zero, zero, zero, zero))
 
     @property
     def finite(self) -> Array:

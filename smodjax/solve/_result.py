@@ -3,12 +3,16 @@
 import dataclasses
 import enum
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from smodjax._support.trees import Tree
+from smodjax.solve._task import host
+
+_NAMED = 8  # the most parameters that a message names
 
 
 class Status(enum.StrEnum):
@@ -21,6 +25,7 @@ class Status(enum.StrEnum):
     ZERO_GRADIENT = "zero_gradient"
     NON_FINITE = "non_finite"
     PRECISION = "precision"
+    NO_MINIMUM = "no_minimum"
 
     @property
     def message(self) -> str:
@@ -28,9 +33,9 @@ class Status(enum.StrEnum):
         return _MESSAGES[self]
 
     @property
-    def code(self) -> np.int32:
+    def code(self) -> Array:
         """The number that stands for it in an array."""
-        return np.int32(_ORDER.index(self))
+        return host(_ORDER.index(self), np.int32)
 
 
 _ORDER = tuple(Status)
@@ -65,6 +70,11 @@ _MESSAGES = {
         "Rounding leaves fewer than three digits of this fit. Use float64, with "
         'jax.config.update("jax_enable_x64", True), or subtract large offsets from the data.'
     ),
+    Status.NO_MINIMUM: (
+        "The objective keeps falling as some parameters run away to infinity, as for separable "
+        "classes or a group with no events. The solution's `runaway` marks them, and their values "
+        "mean nothing. Add a penalty such as l2_squared, or drop those columns or groups."
+    ),
 }
 
 
@@ -76,15 +86,19 @@ class Statuses:
     `statuses == "converged"` is an array of booleans, and `statuses[i]` is a `Status`.
     """
 
-    codes: Any
+    codes: Array | np.ndarray
 
-    def __eq__(self, status: object) -> Any:
-        return self.codes == (status.codes if isinstance(status, Statuses) else _code(status))
+    def __eq__(self, status: object) -> Array | np.ndarray:  # type: ignore[override]
+        return self.codes == (
+            status.codes if isinstance(status, Statuses) else Status(str(status)).code
+        )
 
-    def __ne__(self, status: object) -> Any:
+    def __ne__(self, status: object) -> Array | np.ndarray:  # type: ignore[override]
         return ~(self == status)
 
-    def __getitem__(self, index: Any) -> "Status | Statuses":
+    def __getitem__(
+        self, index: int | slice | np.ndarray | tuple[int | slice, ...]
+    ) -> "Status | Statuses":
         codes = np.asarray(self.codes)[index]
         return Statuses(codes) if codes.ndim else _ORDER[codes]
 
@@ -100,10 +114,6 @@ class Statuses:
     def message(self) -> str:
         """The message of each status that occurs."""
         return "\n".join(_ORDER[code].message for code in np.unique(self.codes))
-
-
-def _code(status: Any) -> np.int32:
-    return Status(status).code
 
 
 class History(NamedTuple):
@@ -134,15 +144,31 @@ class Solution:
       history: a `History`. When traced, an empty one.
       stationarity: the decrease that the undamped model on all the data promises, as a share of
         the typical loss. It is NaN where no step on all the data was taken.
+      runaway: shaped like `params`. With the status `no_minimum` it is 1 or -1 for each parameter
+        that runs away to plus or minus infinity. All other entries are 0.
     """
 
     params: Tree
-    value: Any
-    status: Any
+    value: float | Array
+    status: Status | Statuses
     history: History = dataclasses.field(repr=False)
-    stationarity: Any = math.nan
+    stationarity: float | Array = math.nan
+    runaway: Tree = dataclasses.field(default=None, repr=False)
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> bool | Array | np.ndarray:
         """Whether the status is `converged`, which needs `stationarity` <= the tolerance."""
         return self.status == Status.CONVERGED
+
+    @property
+    def message(self) -> str:
+        """That of the status and, for one fit, the parameters that run away."""
+        if self.status is not Status.NO_MINIMUM:
+            return self.status.message
+        names = [
+            f"params{jax.tree_util.keystr(path)}{index.tolist() or ''} to {leaf[*index] * np.inf:+}"
+            for path, leaf in jax.tree.leaves_with_path(jax.device_get(self.runaway))
+            for index in np.argwhere(leaf)
+        ]
+        more = [f"and {len(names) - _NAMED} more"] * (len(names) > _NAMED)
+        return f"{self.status.message} They are: {', '.join(names[:_NAMED] + more)}."

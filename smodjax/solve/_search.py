@@ -1,20 +1,21 @@
-"""A search is a list of legs. Each finds a start in its own way, and descends from there.
+"""The search: a list of starts, a descent from each in turn, and the best of the results.
 
 1. *x0* itself. For a convex task that is all.
 2. *A nudge* of the result, which leaves a saddle or a maximum.
 3. *Least squares*, for a system of equations. A kink can trap it where its squares slide on.
-4. *Attempts* that explore from x0, until one confirms the best result.
-5. *Restarts* of a small fit: short descents from scattered points. These reach the basins that no
-   path from x0 leads to, such as those beyond a pole.
+4. *Restarts*: short descents from scattered points. These reach the basins that no path from x0
+   leads to, such as those beyond a pole.
+5. *Attempts* that explore from x0, if the fit is too large for all its restarts, or on request.
+   They come first where a descent from afar is dear.
 
-It ends as soon as the best result is in no doubt. Where a descent from afar is dear, one attempt
-comes before all this.
+Only an easy result cuts the list short. Results that agree show no more than a wide basin, so they
+end only a search that can afford no restarts.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,173 +24,136 @@ from jax import Array, lax
 from smodjax import losses
 from smodjax._support.sampling import sample_indices
 from smodjax.jacobians import Form
-from smodjax.solve import _point
-from smodjax.solve._descent import descend, unknown
+from smodjax.solve import _point, _runaway
+from smodjax.solve._descent import UNLIMITED, descend
 from smodjax.solve._explore import Options, explore
 from smodjax.solve._result import Status
 from smodjax.solve._runners import Runner
 from smodjax.solve._stopping import Found
-from smodjax.solve._task import Plan, Rule, Task
+from smodjax.solve._task import NO, YES, ZERO, Plan, Rule, Task, host
 
-_UNLIMITED = 2**30
 _AGREEMENT = 100  # in tolerances: two results this close are the same minimum
 _REDUNDANCY = 3  # with fewer residuals to a parameter, they are a system of equations
 # On NIST's hardest fits, 5 to 20% of the restarts find the best basin within this many passes.
-_RESTARTS, _RESTART_PASSES = 32, 100  # for each attempt
-_RESTART_WORK = 4e5  # multiply-adds in one pass of each, so that larger fits make fewer
+_RESTARTS, _RESTART_PASSES = 32, host(100, np.int32)  # for each attempt
+# Multiply-adds in one pass of each, so that larger fits make fewer. Kinks make a pass dearer.
+_RESTART_WORK, _KINKS, _FEWEST = 4e6, 10, 4
+_FEW = 5  # starts after the first, for a result that is easy but for its outliers
 _MANY = 32  # parameters, from which a step on all of a kinked loss costs more than several epochs
 _NEAR = 0.01  # the share of the objective that may be left to gain, where steps have settled
 _NUDGE, _PROBES = 0.1, 8  # of the parameters' reach: enough to show the way down from a saddle
 
 
-class _Search(NamedTuple):
-    """The state between legs.
-
-    Attributes:
-      leg: the next one, and `repeats` how often it has been made.
-      confirmed: whether an attempt has ended at the best result again.
-      rugged: whether there are signs of several minima. Two results that agree then prove little.
-    """
-
-    best: Found
-    leg: Any
-    repeats: Any
-    confirmed: Any
-    rugged: Any
-    done: Any
-
-
-class _Leg(NamedTuple):
-    """It is made from `start(search, on)`, up to `times` times, while it is `wanted(search)`.
+class _Starts(NamedTuple):
+    """`count` starts of one kind: `make(best, number, on)` gives each.
 
     A `blind` one has often just swapped signs or terms. So it has to be clearly better to be kept,
     and is else left out of the history.
     """
 
-    start: Callable[[_Search, Any], Array]
-    times: Any
-    wanted: Callable[[_Search], Any]
-    passes: int = _UNLIMITED
-    confirms: bool = False
-    blind: bool = False
+    make: Callable[[Found, Array, Array], Array]
+    count: Array
+    blind: Array = NO
+    passes: Array = UNLIMITED
 
 
-def search(runner: Runner, task: Task, options: Options, x0: Any) -> Found:
+class _Search(NamedTuple):
+    best: Found
+    tried: Array
+    done: Array
+
+
+def search(runner: Runner, task: Task, options: Options, x0: Array) -> Found:
+    start = _Search(Found.unknown(task, x0), ZERO, NO)
     if not options.polish:
-        return _without_descent(runner, task, options, x0)
+        return runner.repeat(functools.partial(_settle, runner, task, options, x0), start).best
     if task.convex:
-        return descend(runner, task, x0, np.True_)
+        return _runaway.checked(runner, task, descend(runner, task, x0, YES))
+    starts = _starts(runner, task, options, x0)
+    best = runner.repeat(functools.partial(_try_next, runner, task, starts), start).best
+    return _runaway.checked(runner, task, best)
 
-    def nudge(now: _Search, _: Any) -> Array:
-        return runner.call(_nudged, task, now.best)
 
-    def least_squares(_: _Search, on: Any) -> Array:
-        mark = runner.mark()
-        found = descend(runner, _squared(task), x0, on)
-        runner.forget(mark, True)
-        return found.x
+def _starts(runner: Runner, task: Task, options: Options, x0: Array) -> list[_Starts]:
+    def nudge(best: Found, *_: Array) -> Array:
+        return runner.call(_nudged, task, best)
 
-    def attempt(now: _Search, on: Any) -> Array:
-        number = now.repeats + np.int32(early) * (now.leg > 0)
-        if early and not task.direct:
+    def least_squares(_: Found, number: Array, on: Array) -> Array:
+        with runner.unrecorded():
+            return descend(runner, _squared(task), x0, on).x
+
+    def attempt(_: Found, number: Array, on: Array) -> Array:
+        if _is_dear(task) and not task.direct:
             return _lower_of_two(runner, task, options, x0, number, on)
         return explore(runner, task, options, x0, number, on).best
 
-    def restart(now: _Search, _: Any) -> Array:
-        return runner.call(_scattered, x0, now.best.x, options.seed, now.repeats)
+    def restart(best: Found, number: Array, _: Array) -> Array:
+        return runner.call(_scattered, task, x0, best.x, options.seed, number)
 
-    def times(rule: Rule, count: Any) -> Any:
-        return task.rules[rule].astype(np.int32) * count
-
-    early, restarts = options.explores and _is_dear(task), _restarts(task)
-    in_doubt = functools.partial(_in_doubt, restarts > 0)
-    legs = [_Leg(attempt, 1, in_doubt)] * early + [
-        _Leg(lambda *_: x0, 1, in_doubt, confirms=True),
-        _Leg(nudge, times(Rule.NUDGE, 1), _may_be_saddle, blind=True),
-    ]
-    if options.explores:
-        attempts = times(Rule.EXPLORATION, options.attempts - np.int32(early))
-        scattered = times(Rule.RESTARTS, np.int32(restarts) * options.attempts)
-        legs += [_Leg(least_squares, times(Rule.LEAST_SQUARES, 1), in_doubt)] * _is_system(task)
-        legs += [_Leg(attempt, attempts, in_doubt, confirms=True)]
-        legs += [_Leg(restart, scattered, in_doubt, _RESTART_PASSES, blind=True)] * (restarts > 0)
-
-    zero, no = np.int32(0), np.False_
-    start = _Search(unknown(task, x0), zero, zero, no, np.bool_(_expects_root(task)), no)
-    return runner.repeat(functools.partial(_make, runner, task, legs), start).best
+    allowed, restarts = task.rules.astype(np.int32), _restarts(task)
+    starts = [_Starts(lambda *_: x0, host(1, np.int32)), _Starts(nudge, allowed[Rule.NUDGE], YES)]
+    if not options.searches:
+        return starts
+    if _is_system(task):
+        starts.append(_Starts(least_squares, allowed[Rule.LEAST_SQUARES], YES))
+    if restarts:
+        count = allowed[Rule.RESTARTS] * restarts * options.attempts
+        starts.append(_Starts(restart, count, YES, _RESTART_PASSES))
+    if options.requested or restarts < _RESTARTS:
+        attempts = _Starts(attempt, allowed[Rule.EXPLORATION] * options.attempts)
+        starts.insert(0 if _is_dear(task) else len(starts), attempts)
+    return starts
 
 
-def _make(runner: Runner, task: Task, legs: list[_Leg], now: _Search) -> _Search:
-    """Makes the leg that is due. Each function has one call, so that it is compiled once."""
-    start, mark, no = now.best.x, runner.mark(), np.bool_(False)
-    manner: Any = np.int32(0), no, no
-    for find in dict.fromkeys(leg.start for leg in legs):
-        due = sum(now.leg == number for number, leg in enumerate(legs) if leg.start is find) > 0
-        start = runner.when(due & ~now.done, functools.partial(find, now), start)
-    for number, leg in enumerate(legs):
-        own = np.int32(leg.passes), np.bool_(leg.confirms), np.bool_(leg.blind)
-        manner = runner.select(now.leg == number, own, manner)
-    passes, confirms, blind = manner
-    found = descend(runner, task, start, ~now.done, passes)
+def _try_next(runner: Runner, task: Task, starts: list[_Starts], now: _Search) -> _Search:
+    """All starts share this one call of `descend`, so that a program holds it only once."""
+    old, mark, on = now.best, runner.mark(), ~now.done
+    x, blind, passes, total = old.x, NO, UNLIMITED, ZERO
+    for kind in starts:
+        number, total = now.tried - total, total + kind.count
+        due = on & (number >= 0) & (number < kind.count)
+        x = runner.when(due, functools.partial(kind.make, old, number), x)
+        blind, passes = runner.select(due, (kind.blind, kind.passes), (blind, passes))
+    new = descend(runner, task, x, on, passes)
 
-    def compare(_: Any) -> tuple[Array, Array]:
-        return runner.call(_compare, task, now.best, found)
-
-    better, same = runner.when(now.leg > 0, compare, (~no, no))
-    old_ok, new_ok = now.best.has(Status.CONVERGED), found.has(Status.CONVERGED)
+    better, same = runner.when(
+        now.tried > 0, lambda _: runner.call(_compare, task, old, new), (YES, NO)
+    )
+    old_ok, new_ok = old.has(Status.CONVERGED), new.has(Status.CONVERGED)
     # A restart that does not end at a minimum may be chasing a huge outlier.
-    short = (passes < _UNLIMITED) & old_ok & ~new_ok
-    better &= ~blind | ~(same | short | found.has(Status.NON_FINITE))
+    short = (passes < UNLIMITED) & old_ok & ~new_ok
+    better &= ~blind | ~((same & (old_ok | ~new_ok)) | short | new.has(Status.NON_FINITE))
     runner.forget(mark, blind & ~better)
     # Its descent may have been short only because it began beside the old result.
-    found = found._replace(easy=found.easy & (~blind | (found.value < now.best.value / 2)))
-    now = now._replace(
-        best=runner.select(better, found, now.best),
-        confirmed=(confirms & old_ok & new_ok & same) | (now.confirmed & (same | ~better)),
-        rugged=now.rugged | (old_ok & new_ok & ~same),
-    )
-    return _following(runner, legs, now)
+    new = new._replace(easy=new.easy & (~blind | (new.value < old.value / 2)))
+    best = runner.select(better, new, old)
 
-
-def _following(runner: Runner, legs: list[_Leg], now: _Search) -> _Search:
-    """The same leg again if it is due, or else the next that is."""
-    following, repeats = np.int32(len(legs)), now.repeats + np.int32(1)
-    for number, leg in reversed(list(enumerate(legs))):
-        left = (now.leg <= number) & (repeats * (now.leg == number) < leg.times)
-        following = runner.select(left & leg.wanted(now), np.int32(number), following)
-    repeats = runner.select(following == now.leg, repeats, np.int32(0))
-    return now._replace(leg=following, repeats=repeats, done=following == len(legs))
+    # A start that did not move may be a saddle, until it has been nudged.
+    solved = best.has(Status.CONVERGED, Status.PRECISION) & best.easy & (best.moved | blind)
+    solved &= best.certain | (now.tried >= _FEW) | (_restarts(task) == 0)
+    hopeless = best.has(Status.ZERO_GRADIENT) | ~(abs(best.value) < np.inf)
+    agreed = ~blind & old_ok & new_ok & same & (_restarts(task) == 0)
+    return _Search(best, now.tried + 1, solved | hopeless | agreed | (now.tried + 1 >= total))
 
 
 class _Walks(NamedTuple):
-    best: Any
-    value: Any
-    made: Any
-    done: Any
+    best: Array
+    value: Array
+    made: Array
+    done: Array
 
 
 def _lower_of_two(
-    runner: Runner, task: Task, options: Options, x0: Any, number: Any, on: Any
+    runner: Runner, task: Task, options: Options, x0: Array, number: Array, on: Array
 ) -> Array:
     """Explores at two step sizes, which costs far less than iterative steps in a poor basin."""
 
     def walk(now: _Walks) -> _Walks:
-        end = explore(runner, task, options, x0, np.int32(2) * number + now.made, ~now.done)
+        end = explore(runner, task, options, x0, 2 * number + now.made, ~now.done)
         best, value = runner.select(end.value < now.value, (end.best, end.value), now[:2])
-        return _Walks(best, value, now.made + np.int32(1), now.made > 0)
+        return _Walks(best, value, now.made + 1, now.made > 0)
 
-    return runner.repeat(walk, _Walks(x0, task.dtype.type(np.inf), np.int32(0), ~on)).best
-
-
-def _in_doubt(can_restart: bool, now: _Search) -> Any:
-    best = now.best
-    solved = best.has(Status.CONVERGED, Status.PRECISION) & best.easy
-    hopeless = best.has(Status.ZERO_GRADIENT) | ~(abs(best.value) < np.inf)
-    return ~(solved | hopeless | (now.confirmed & ~(now.rugged & can_restart)))
-
-
-def _may_be_saddle(now: _Search) -> Any:
-    return now.best.has(Status.CONVERGED) & ~(now.best.easy & now.best.moved)
+    return runner.repeat(walk, _Walks(x0, host(np.inf, task.dtype), ZERO, ~on)).best
 
 
 def _compare(task: Task, old: Found, new: Found) -> tuple[Array, Array]:
@@ -218,37 +182,27 @@ def _squared(task: Task) -> Task:
     return dataclasses.replace(squared, plan=Plan())
 
 
-def _expects_root(task: Task) -> bool:
-    """With no more equations than unknowns, a loss that is left says that the minimum is local."""
-    return task.rows <= task.size and task.regularizer is None and task.outer.box is not None
-
-
 def _restarts(task: Task) -> int:
+    """How many an attempt can afford."""
     if task.plan.form is not Form.ROWS or task.plan.kept:
         return 0
     work = (task.rows + 4 * task.size) * (task.size + 1) ** 2
-    return int(min(_RESTARTS, _RESTART_WORK / work))
+    count = int(_RESTART_WORK / work / (_KINKS if task.piecewise or not task.outer.smooth else 1))
+    return min(count, _RESTARTS) if count >= _FEWEST else 0
 
 
-def _without_descent(runner: Runner, task: Task, options: Options, x0: Array) -> Found:
-    """Attempts, until one settles where the model on all the data sees little left to gain."""
-
-    def attempt(now: _Search) -> _Search:
-        end, mark = explore(runner, task, options, x0, now.repeats, ~now.done), runner.mark()
-        found = descend(runner, task, end.best, ~now.done, np.int32(0))
-        runner.forget(mark, True)
-        near = found.promise <= _NEAR * abs(found.value) + task.eps**0.5 * abs(end.first)
-        stalled = (end.status == Status.SETTLED.code) & ~near
-        status = runner.select(stalled, Status.STALLED.code, end.status)
-        found = found._replace(x=end.best, value=end.value, status=status)
-        best = runner.select(now.best.value <= found.value, now.best, found)
-        repeats = now.repeats + np.int32(1)
-        return now._replace(
-            best=best, repeats=repeats, done=~stalled | (repeats >= options.attempts)
-        )
-
-    zero, no = np.int32(0), np.False_
-    return runner.repeat(attempt, _Search(unknown(task, x0), zero, zero, no, no, no)).best
+def _settle(runner: Runner, task: Task, options: Options, x0: Array, now: _Search) -> _Search:
+    """An attempt with no descent. It has stalled if the model on all the data sees much to gain."""
+    end = explore(runner, task, options, x0, now.tried, ~now.done)
+    with runner.unrecorded():
+        found = descend(runner, task, end.best, ~now.done, ZERO)
+    promise = found.stationarity / task.tolerance * found.tolerated
+    near = promise <= _NEAR * abs(found.value) + task.eps**0.5 * abs(end.first)
+    stalled = (end.status == Status.SETTLED.code) & ~near
+    status = runner.select(stalled, Status.STALLED.code, end.status)
+    found = found._replace(x=end.best, value=end.value, status=status)
+    best = runner.select(now.best.value <= found.value, now.best, found)
+    return _Search(best, now.tried + 1, ~stalled | (now.tried + 1 >= options.attempts))
 
 
 def _nudged(task: Task, found: Found) -> Array:
@@ -269,14 +223,28 @@ def _nudged(task: Task, found: Found) -> Array:
     return probe(jnp.argmin(jnp.nan_to_num(values, nan=jnp.inf)).astype(jnp.int32))
 
 
-def _scattered(x0: Array, best: Array, seed: Array, number: Array) -> Array:
-    """x0 and the best point in turn, each entry times a random factor of either sign.
+def _scattered(task: Task, x0: Array, best: Array, seed: Array, number: Array) -> Array:
+    """The best point and x0 in turn, each entry times a random factor, so that units do not matter.
 
-    Half of the factors' sizes lie between 1/3 and 3. So the parameters' units do not matter.
+    Half of the factors' sizes lie between 1/3 and 3. They have either sign, but every other time
+    x0 keeps its own. The very first start is the lowest of the best point's mirror images.
     """
+
+    def mirrored(entry: Array) -> Array:
+        return task.feasible(jnp.where(jnp.arange(len(best)) == entry, -best, best))
+
+    def value(entry: Array) -> Array:
+        x = mirrored(entry)
+        return jnp.where(jnp.all(x == best), jnp.inf, task.value(x, task.residuals(x)))
+
+    def lowest() -> Array:
+        values = lax.map(value, jnp.arange(len(best)))
+        return mirrored(jnp.argmin(jnp.nan_to_num(values, nan=jnp.inf)))
+
     centre = jnp.where((x0 == 0) | ((number % 2 == 1) & (best != 0)), best, x0)
     drawn = _uniform(seed, number, x0)
-    return centre * drawn / (1 - jnp.abs(drawn))
+    factors = jnp.where(number % 4 == 2, jnp.abs(drawn), drawn) / (1 - jnp.abs(drawn))
+    return lax.cond(number == 0, lowest, lambda: centre * factors)
 
 
 def _uniform(seed: Array | np.uint32, number: Array, like: Array) -> Array:

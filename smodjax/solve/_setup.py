@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 
 from smodjax._compile import jaxprs, linear_form
 from smodjax._compile.modes import NO_DERIVATIVE
-from smodjax._compile.staging import trace
+from smodjax._compile.staging import clamping, trace
 from smodjax._support import checks, gate, trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import Form
@@ -130,7 +130,7 @@ def _part(term: Composite, factor: Array | None, start: View, data: Tree) -> Par
     return Part(
         outer=outer.staged(np.zeros((1, width), dtype)),  # type: ignore[arg-type]
         weights=weights,
-        inner=traced,
+        inner=clamping(traced),
         squared_norms=norms,
         data=data,
         samples=samples,

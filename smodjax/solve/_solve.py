@@ -1,14 +1,13 @@
 """The `solve` function: its options, its errors, and the choice of how to run."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from smodjax import subproblem
 from smodjax._compile import placement, programs
@@ -26,9 +25,10 @@ from smodjax.solve._runners import FromPython, InProgram
 from smodjax.solve._search import search
 from smodjax.solve._setup import entries_held, make_task, number
 from smodjax.solve._stopping import Found
-from smodjax.solve._task import Task
+from smodjax.solve._task import Task, host
 
 _LARGE = Form.NONZEROS, Form.PRODUCTS
+_HOLD, _DECAY, _EPOCHS = 20, 0.92, 1000
 
 
 def solve(
@@ -41,9 +41,9 @@ def solve(
     method: Callable[..., Optimizer] = prox_linear,
     batch_size: int | None = None,
     learning_rate: float | None = None,
-    hold_epochs: int = 20,
-    decay: float = 0.92,
-    max_epochs: int = 1000,
+    hold_epochs: int = _HOLD,
+    decay: float = _DECAY,
+    max_epochs: int = _EPOCHS,
     tolerance: float | None = None,
     precondition: bool | None = None,
     polish: bool | None = None,
@@ -54,8 +54,9 @@ def solve(
     """Minimizes objective(x, data) + regularizer(x) from `x0`.
 
     It descends by prox-linear steps on all the data until their undamped model promises nothing.
-    If that may be a poor local minimum, it also explores with minibatch steps, descends from there
-    and keeps the best. It works under `jit` and `vmap`, and has first derivatives in the data, the
+    If that may be a poor local minimum, it tries other starts and keeps the best: scattered points
+    for a small fit, and the ends of minibatch explorations for a larger one, or if an option of
+    exploration is set. It works under `jit` and `vmap`, and has first derivatives in the data, the
     loss's and the regularizer's settings, and whatever `inner` closes over.
 
     Args:
@@ -72,16 +73,16 @@ def solve(
       hold_epochs: the least number of epochs before the decay. The hold lasts longer while the
         objective keeps halving. An epoch has at least 16 steps, and before a descent at most 512.
       decay: the factor on the step size per epoch.
-      max_epochs: the most epochs of an attempt. With 0 there is no exploration.
+      max_epochs: the most epochs of an attempt. With 0 there is no exploration and no restart.
       tolerance: the `stationarity`, and the relative change of the objective, that counts as none.
         By default 1e-10 in float64 and 1e-5 in float32.
       precondition: whether exploration scales each parameter by the size of its gradients. By
         default yes, unless `learning_rate` is given, the Jacobian is sparse or not stored, or the
         regularizer is a ball, a simplex or your own.
       polish: whether to descend on all the data. By default yes.
-      attempts: the most explorations from `x0`, each with other step sizes and samples. They stop
-        when two results agree or one is easy. By default 3, or 1 for a large fit. If the results
-        disagree, a small fit also restarts from up to 32 scattered points per attempt.
+      attempts: the most explorations from `x0`, each with other step sizes and samples. By
+        default 3, or 1 for a large fit. A small fit also restarts from up to 32 scattered points
+        per attempt. The search stops at an easy result and, with no restarts, at two that agree.
       seed: fixes the order of the samples, and the scattered points.
       progress: whether a plain call that runs for seconds shows its progress.
 
@@ -103,6 +104,9 @@ def solve(
     for name, size in (("learning_rate", learning_rate), ("tolerance", tolerance)):
         if size is not None:
             checks.positive(name, size)
+    schedule, unset = (hold_epochs, decay, max_epochs), (batch_size, learning_rate, precondition)
+    requested = _is_traced(schedule) or schedule != (_HOLD, _DECAY, _EPOCHS)
+    requested |= method is not prox_linear or any(x is not None for x in (*unset, attempts))
     task, start, coarse = make_task(objective, regularizer, data, x0, tolerance, frozen)
     n, dtype, width = task.most_samples, task.dtype, sum(part.width for part in task.parts)
     if batch_size is None:
@@ -138,7 +142,8 @@ def solve(
         batch_size=int(batch_size),
         epoch_length=int(max(16, min(n // batch_size, 512) if polish else n // batch_size)),
         precondition=bool(precondition),
-        explores=explores,
+        searches=explores,
+        requested=requested,
         polish=polish,
     )
     traced = _is_traced(task, options, start.values)
@@ -169,8 +174,8 @@ def _is_traced(*arguments: Tree) -> bool:
 
 @placement.on_copies
 def _plain(progress: bool, task: Task, options: Options, x0: Tree, coarse: bool) -> Solution:
-    with contextlib.closing(FromPython(progress)) as runner:
-        found = search(runner, task, options, np.concatenate([*map(np.ravel, jax.tree.leaves(x0))]))
+    runner, x = FromPython(progress), np.concatenate([*map(np.ravel, jax.tree.leaves(x0))])
+    found = runner.drive(lambda runner: search(runner, task, options, host(x, task.dtype)))
     status = Statuses(found.status)[()]
     if status is Status.NON_FINITE:
         _explain(task, found)
@@ -179,9 +184,8 @@ def _plain(progress: bool, task: Task, options: Options, x0: Tree, coarse: bool)
     value, history = float(found.value), runner.history()
     # Points are compared sample by sample, so a total can be below the best one's by rounding.
     history = history._replace(value=np.maximum(history.value, value))
-    return Solution(
-        task.unravel(np.asarray(found.x)), value, status, history, float(found.stationarity)
-    )
+    params, runaway = (task.unravel(np.asarray(x)) for x in (found.x, found.runaway))
+    return Solution(params, value, status, history, float(found.stationarity), runaway)
 
 
 @placement.on_copies
@@ -191,7 +195,8 @@ def _traced(task: Task, options: Options, x0: Tree, coarse: bool) -> Solution:
     if coarse:
         code = jnp.where(code == Status.CONVERGED.code, Status.PRECISION.code, code)
     history = History(*(np.zeros(0, kind) for kind in (np.float32, np.float32, bool, np.int32)))
-    return Solution(task.unravel(found.x), found.value, Statuses(code), history, found.stationarity)
+    params, runaway = task.unravel(found.x), task.unravel(found.runaway)
+    return Solution(params, found.value, Statuses(code), history, found.stationarity, runaway)
 
 
 @jax.custom_jvp
@@ -203,7 +208,8 @@ def _differentiable(task: Task, options: Options, x0: Tree) -> Found:
 
 @placement.on_copies
 def _quietly(task: Task, options: Options, x0: Tree) -> Found:
-    return jax.tree.map(jnp.asarray, search(FromPython(progress=False), task, options, x0))
+    found = FromPython(progress=False).drive(lambda runner: search(runner, task, options, x0))
+    return jax.tree.map(jnp.asarray, found)
 
 
 @programs.jit
@@ -220,7 +226,9 @@ _tangents = programs.jit(placement.on_copies(_derivative.tangents))
 
 
 @_differentiable.defjvp
-def _fit_and_tangent(primals: Any, changes: Any) -> tuple[Found, Found]:
+def _fit_and_tangent(
+    primals: tuple[Task, Options, Array], changes: tuple[Task, Options, Array]
+) -> tuple[Found, Found]:
     task, options, _ = primals
     if not options.polish:
         raise NotImplementedError(

@@ -5,17 +5,21 @@ damped steps promise next to nothing. If it promises nothing either, the point i
 does, it is tried like any other step, and the damping rises from there until a step gains.
 """
 
-from typing import Any, NamedTuple
+import functools
+import operator
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smodjax import losses
 from smodjax._compile import linalg, precision
 from smodjax._support.sampling import signs
 from smodjax.solve._point import Point
 from smodjax.solve._result import Status
-from smodjax.solve._task import Task
+from smodjax.solve._task import NO, YES, ZERO, Task, host
 from smodjax.subproblem import ROUNDING
 
 _FAILED_CHECKS = 3  # in a row with no progress, after which the descent has stalled
@@ -40,17 +44,12 @@ class Test(NamedTuple):
       failures: the checks in a row that predicted something and came after no progress.
     """
 
-    checking: Any
-    promise: Any
-    tolerated: Any
-    progress: Any
-    failures: Any
-    done: Any
-
-    @classmethod
-    def first(cls, dtype: Any, checking: Any) -> "Test":
-        zero = dtype.type(0)
-        return cls(checking, dtype.type(np.nan), zero, zero, np.int32(0), np.False_)
+    checking: Array
+    promise: Array
+    tolerated: Array
+    progress: Array
+    failures: Array
+    done: Array
 
 
 def is_redundant(task: Task) -> bool:
@@ -119,30 +118,37 @@ class Found(NamedTuple):
     """A result.
 
     Attributes:
-      promise: the most that the undamped model can gain, in the units of `value`, and `tolerated`
-        what counts as nothing.
+      tolerated: the decrease that counts as nothing, in the units of `value`.
       duals: the loss's slopes, and `patience` the choice of preconditioner, for the derivative.
       refused: the last point at which the loss or its gradient was not finite.
       reach: a move of each parameter that would matter, but not take it far.
-      moved: whether the descent actual anything.
-      easy: whether the fit is exact, or its residuals too small to hide a better one nearby.
+      runaway: a direction along which the objective falls for ever, or zeros.
+      moved: whether the descent had anything to gain.
+      easy: whether the fit is exact, or its typical residual too small to hide a better one.
+      certain: the same with its outliers counted, which may be a part of the data that it misses.
     """
 
-    x: Any
-    value: Any
-    status: Any
-    stationarity: Any
-    promise: Any
-    tolerated: Any
-    duals: Any
-    patience: Any
-    refused: Any
-    reach: Any
-    moved: Any
-    easy: Any
+    x: Array
+    value: Array
+    status: Array
+    stationarity: Array
+    tolerated: Array
+    duals: Array
+    patience: Array
+    refused: Array
+    reach: Array
+    runaway: Array
+    moved: Array
+    easy: Array
+    certain: Array
 
-    def has(self, *statuses: Status) -> Any:
-        return sum(self.status == status.code for status in statuses) > 0
+    @classmethod
+    def unknown(cls, task: Task, x: Array) -> "Found":
+        nan, table = host(np.nan, task.dtype), task.zeros(task.samples, task.width)
+        return cls(x, nan, Status.STALLED.code, nan, nan, table, ZERO, x, x, x, NO, NO, NO)
+
+    def has(self, *statuses: Status) -> Array:
+        return functools.reduce(operator.or_, (self.status == s.code for s in statuses))
 
 
 def has_no_gradient(task: Task, point: Point) -> Array:
@@ -155,10 +161,20 @@ def has_no_gradient(task: Task, point: Point) -> Array:
 
 def has_vanished(task: Task, point: Point) -> Array:
     """Whether a loss that only tends to zero, as for separable classes, is below rounding."""
-    return (jnp.abs(point.value) < task.eps) & (task.loss.smooth and task.loss.masks)
+    if not (task.loss.smooth and task.loss.masks):
+        return NO
+    return (jnp.abs(point.value) < task.eps) & jnp.all(is_straight(task, point.residuals))
 
 
-def status(task: Task, point: Point, duals: Array, test: Test, broken: Array, passes: Array) -> Any:
+def is_straight(task: Task, residuals: Array) -> Array:
+    """Which residuals have no weight, or lie where a likelihood has next to no curvature left."""
+    curvature = jax.jvp(task.outer.slope, (residuals,), (signs(residuals.shape, task.dtype),))[1]
+    return (jnp.abs(curvature) < task.eps**0.25) | ~task.counted
+
+
+def status(
+    task: Task, point: Point, duals: Array, test: Test, broken: Array, passes: Array
+) -> Array:
     """`broken` says that a step has met NaN or infinity since the last progress."""
     rules = [  # the first that applies
         (~point.finite, Status.NON_FINITE),
@@ -168,7 +184,7 @@ def status(task: Task, point: Point, duals: Array, test: Test, broken: Array, pa
         ((test.promise <= test.tolerated) & _is_sound(task, point, duals), Status.CONVERGED),
         (broken, Status.NON_FINITE),
     ]
-    code: Any = Status.STALLED.code
+    code = Status.STALLED.code
     for applies, found in reversed(rules):
         code = jnp.where(applies, found.code, code)
     return code
@@ -192,7 +208,7 @@ def _lacks_digits(task: Task, point: Point) -> Array:
     blurred = noise > ROUNDING * _DIGITS * jnp.maximum(point.sizes.residual, explained)
     tiny = (point.sizes.unit < limits.tiny / limits.eps) & is_redundant(task)
     underflows = tiny & (jnp.abs(residuals - fitted) > noise)  # a root at zero has no last digit
-    inexact = jnp.abs(residuals) > noise
+    inexact = (jnp.abs(residuals) > noise) & (residuals > -losses.safe_size(task.dtype))
     lost = _most(task, inexact) & _most(task, blurred | underflows)
     if not is_redundant(task) or task.loss.box is None:
         return lost
@@ -207,29 +223,36 @@ def _lacks_digits(task: Task, point: Point) -> Array:
 
 def _most(task: Task, holds: Array, besides: int = 0) -> Array:
     """Whether it holds for most residuals that have a weight, besides so many."""
-    counted = task.scaled(jnp.ones(holds.shape, task.dtype)) != 0
-    return 2 * jnp.sum(holds & counted) > jnp.sum(counted) + besides
+    return 2 * jnp.sum(holds & task.counted) > jnp.sum(task.counted) + besides
 
 
 def _random(task: Task) -> Array:
     return signs((task.size,), task.dtype)
 
 
-def survey(task: Task, point: Point, passes: Array) -> tuple[Array, Array]:
-    """Whether the fit is easy, and the parameters' `reach`."""
+def survey(task: Task, point: Point, passes: Array) -> tuple[Array, Array, Array]:
+    """Whether the fit is `easy` and `certain`, and the parameters' `reach`."""
     if task.convex:
-        return jnp.ones((), bool), jnp.zeros_like(point.x)
-    # A move that changes the residuals by about their own size, with all parameters helping.
-    size = point.sizes.residual * task.rows**0.5
-    lengths = size / task.size**0.5 / point.norms
-    move = _random(task) * jnp.where(point.norms > 0, lengths, 0)
-    tangent = point.residuals + point.model(task).change(move)
-    error = linalg.norm(jnp.ravel(task.residuals(point.x + move) - tangent))
-    straight = error <= jnp.where(passes <= _SHORT, _AFFINE_IF_SHORT, _AFFINE) * size
-    straight &= (passes <= _LONG) & (is_redundant(task) and task.loss.convex)
+        return YES, YES, jnp.zeros_like(point.x)
+    lengths, model = 1 / task.size**0.5 / point.norms, point.model(task)
+    limit = jnp.where(passes <= _SHORT, _AFFINE_IF_SHORT, _AFFINE)
+    possible = (
+        (passes <= _LONG) & jnp.all(point.norms > 0) & (is_redundant(task) and task.loss.convex)
+    )
 
-    easy = (straight & jnp.all(point.norms > 0)) | _is_exact(task, point)
-    return easy, jnp.minimum(lengths, jnp.maximum(jnp.abs(point.x), 1))
+    def is_affine(size: Array) -> Array:
+        """Over a move that changes the residuals by about this norm, all parameters helping."""
+        move = size * _random(task) * jnp.where(point.norms > 0, lengths, 0)
+        error = task.residuals(point.x + move) - point.residuals - model.change(move)
+        return possible & (linalg.norm(jnp.ravel(error)) <= limit * size)
+
+    sizes = [point.sizes.residual * task.rows**0.5]
+    if task.piecewise or not task.loss.smooth:
+        felt = jnp.where(task.loss.slope(point.residuals) == 0, 0, point.residuals)
+        sizes.append(linalg.norm(jnp.ravel(felt)))
+    easy = jax.vmap(is_affine)(jnp.stack(sizes)) | _is_exact(task, point)
+    reach = jnp.minimum(sizes[0] * lengths, jnp.maximum(jnp.abs(point.x), 1))
+    return easy[0], jnp.all(easy), reach
 
 
 def _is_exact(task: Task, point: Point) -> Array:

@@ -6,13 +6,14 @@ import dataclasses
 import enum
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike, DTypeLike
 
 from smodjax import losses
 from smodjax._compile import jaxprs, modes, precision
@@ -32,8 +33,16 @@ from smodjax.regularizers import Regularizer
 from smodjax.subproblem import LinearizedModel, Way, linearize, way
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(default: object = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
+
+
+def host(value: ArrayLike, dtype: DTypeLike) -> Array:
+    """NumPy's array in the place of JAX's: making it, and computing with it, compiles nothing."""
+    return cast(Array, np.asarray(value, dtype)[()])
+
+
+YES, NO, ZERO = host(True, bool), host(False, bool), host(0, np.int32)
 
 
 _BLOCK_ENTRIES = 2**16  # fits a processor's cache, with room for what is made from it
@@ -224,6 +233,20 @@ class Task:
     def unweighted(self) -> Objective:
         return joined([part.unweighted for part in self.parts])
 
+    @property
+    def counted(self) -> Array:
+        """Which residuals have a weight."""
+        flags = [
+            np.ones(p.samples * p.width, bool)
+            if p.weights is None
+            else jnp.repeat(p.weights != 0, p.width)
+            for p in self.parts
+        ]
+        return jnp.concatenate(flags).reshape(self.samples, self.width)
+
+    def zeros(self, *shape: int) -> Array:
+        return host(np.zeros(shape), self.dtype)
+
     def unravel(self, x: Array | np.ndarray) -> Tree:
         return trees.unravel(self.structure, self.shapes, x)
 
@@ -322,7 +345,7 @@ class Rule(enum.IntEnum):
 
     Each has a switch, which compiles nothing. With it `experiments.benchmark_small` counts the
     problems that the rule saves, and a test holds one of them. The first three belong to the
-    descent, and the others are legs of the search.
+    descent, and the others are starts of the search.
     """
 
     WATCHDOG = 0  # a poor step along a curved valley is judged together with the next ones

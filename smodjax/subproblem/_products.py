@@ -353,7 +353,9 @@ def _newton_step(augmented: _Lagrangian, now: _State) -> _State:
         decrement=found.gain,
         drift=augmented.drift(move, change),
         leftover=jnp.where(kinked, jnp.inf, leftover(found)),
-        shift=jnp.clip(factor * now.shift, _eps(model) ** (0.5 if augmented.has_kinks else 2), excess),
+        shift=jnp.clip(
+            factor * now.shift, _eps(model) ** (0.5 if augmented.has_kinks else 2), excess
+        ),
         patience=patience,
         steps=now.steps + 1,
         products=now.products + found.count + 2 + _factoring(model),

@@ -120,3 +120,22 @@ def test_a_kink_in_inner_cannot_be_checked():
     objective = smod.Composite(smod.losses.squared(), lambda x, b: jnp.abs(x - 0.3) + b)
     fit = smod.solve(objective, np.ones(8), 1.0, max_epochs=0)
     assert fit.status == "stalled" and fit.stationarity > 1e-3 and abs(fit.params - 0.3) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        pytest.param("absolute", marks=pytest.mark.thorough),
+        pytest.param("norm", marks=pytest.mark.slow),
+    ],
+)
+def test_an_impedance_does_not_end_at_its_mirror_image(loss):
+    def impedance(p, w):
+        z = p[0] + p[1] / (1 + 1j * w * p[1] * p[2])
+        return jnp.stack([z.real, z.imag], -1)
+
+    w, truth = np.geomspace(1, 1e6, 60), np.array([20, 250, 3e-6])
+    model = smod.Composite(getattr(smod.losses, loss)(), lambda p, s: impedance(p, s[0]) - s[1])
+    for rng in map(np.random.default_rng, range(8)):
+        data = w, impedance(truth, w) + rng.normal(size=(60, 2))
+        assert smod.solve(model, data, np.array([10, 100, 1e-5])).value <= model(truth, data)
