@@ -24,6 +24,7 @@ There are three additions:
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -253,9 +254,10 @@ def _propose(task: Task, now: Descent) -> Trial:
             point.model(task), home, rate, task.flat_regularizer(point.x), scales, root
         )
         # A subproblem need not be solved more exactly than it models the objective.
-        gaps = _stopping.levels(task, point).aim / 4, jnp.where(now.test.checking, 0, now.error)
+        absolute = _stopping.levels(task, point).aim / 4
+        relative = jnp.where(now.test.checking, 0, now.error)
         known = point.sizes, point.norms, point.noise, now.duals, task.affine, task.plan.kept
-        return subproblem.minimize(problem, goal=Goal(*gaps, *known))
+        return subproblem.minimize(problem, goal=Goal(absolute, relative, *known))
 
     def stay() -> Trial:
         zero, table = jnp.zeros_like(now.error), jnp.zeros_like(point.residuals)
@@ -454,10 +456,7 @@ def _curvature(task: Task, point: Point, duals: Array, least: Region) -> tuple[A
     that whiten the model. It then depends on no units, and is the whole Hessian along the model's
     flat directions.
     """
-    try:
-        hessian = task.hessian(point.x, duals)
-    except NO_DERIVATIVE:  # inner has no second derivative
-        return jnp.zeros((task.size, task.size), task.dtype), jnp.ones(task.size, bool)
+    hessian = _hessian(task, point, duals)
     free, nonlinear = _is_free(task, point), linalg.diagonal(hessian) != 0
     hessian = jnp.where(free[:, None] & free[None, :], hessian, 0)
 
@@ -471,6 +470,30 @@ def _curvature(task: Task, point: Point, duals: Array, least: Region) -> tuple[A
     values, vectors = jnp.linalg.eigh(linalg.solve_upper(upper, half.T, transpose=True))
     found = jnp.sqrt(jnp.maximum(values, 0))[:, None] * matmul(vectors.T, upper)
     return jnp.where(jnp.all(jnp.isfinite(found)), found, 0), nonlinear
+
+
+def _hessian(task: Task, point: Point, duals: Array) -> Array:
+    """That of duals @ inner. Differences stand in where second derivatives overflow."""
+    x = point.x
+
+    def gradient(move: Array) -> Array:
+        linear = _point.linearized(task, x + move)
+        found = task.model(x + move, *linear).pull_back(duals)
+        return jnp.where(jnp.isfinite(found), found, jnp.nan)
+
+    def differences() -> Array:
+        steps = task.eps**0.5 * jnp.where(x == 0, point.sizes.residual / point.scales, x)
+        here = point.model(task).pull_back(duals)[None]
+        steps = jnp.stack([steps, -steps])  # one side may be out of the domain
+        there = lax.map(gradient, jnp.concatenate(jax.vmap(jnp.diag)(steps)))
+        found = jnp.nanmean(((there - here) / steps.reshape(-1, 1)).reshape(2, len(x), -1), axis=0)
+        return (found + found.T) / 2
+
+    try:
+        exact = task.hessian(x, duals)
+    except NO_DERIVATIVE:  # inner has no second derivative
+        return differences()
+    return lax.cond(jnp.all(jnp.isfinite(exact)), lambda: exact, differences)
 
 
 def _is_free(task: Task, point: Point) -> Array:

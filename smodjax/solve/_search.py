@@ -4,7 +4,7 @@
 2. *A nudge* of the result, which leaves a saddle or a maximum.
 3. *Least squares*, for a system of equations. A kink can trap it where its squares slide on.
 4. *Restarts*: short descents from scattered points. These reach the basins that no path from x0
-   leads to, such as those beyond a pole.
+   leads to, such as those beyond a pole. The lowest is then followed to its end.
 5. *Attempts* that explore from x0, if the fit is too large for all its restarts, or on request.
    They come first where a descent from afar is dear.
 
@@ -44,27 +44,32 @@ _NEAR = 0.01  # the share of the objective that may be left to gain, where steps
 _NUDGE, _PROBES = 0.1, 8  # of the parameters' reach: enough to show the way down from a saddle
 
 
-class _Starts(NamedTuple):
-    """`count` starts of one kind: `make(best, number, on)` gives each.
-
-    A `blind` one has often just swapped signs or terms. So it has to be clearly better to be kept,
-    and is else left out of the history.
-    """
-
-    make: Callable[[Found, Array, Array], Array]
-    count: Array
-    blind: Array = NO
-    passes: Array = UNLIMITED
-
-
 class _Search(NamedTuple):
+    """`lead` is the lowest point so far, at `lowest`. A restart may have left it unfinished."""
+
     best: Found
+    lead: Array
+    lowest: Array
     tried: Array
     done: Array
 
 
+class _Starts(NamedTuple):
+    """`times` starts of one kind: `make(search, number, on)` gives each.
+
+    A `blind` one has often just swapped signs or terms. So it has to be clearly better to be kept,
+    and is else left out of the history. A `strict` one replaces a minimum only with a minimum.
+    """
+
+    make: Callable[[_Search, Array, Array], Array]
+    times: Array
+    blind: Array = NO
+    strict: Array = NO
+    passes: Array = UNLIMITED
+
+
 def search(runner: Runner, task: Task, options: Options, x0: Array) -> Found:
-    start = _Search(Found.unknown(task, x0), ZERO, NO)
+    start = _Search(Found.unknown(task, x0), x0, host(np.inf, task.dtype), ZERO, NO)
     if not options.polish:
         return runner.repeat(functools.partial(_settle, runner, task, options, x0), start).best
     if task.convex:
@@ -75,20 +80,20 @@ def search(runner: Runner, task: Task, options: Options, x0: Array) -> Found:
 
 
 def _starts(runner: Runner, task: Task, options: Options, x0: Array) -> list[_Starts]:
-    def nudge(best: Found, *_: Array) -> Array:
-        return runner.call(_nudged, task, best)
+    def nudge(now: _Search, *_: Array) -> Array:
+        return runner.call(_nudged, task, now.best)
 
-    def least_squares(_: Found, number: Array, on: Array) -> Array:
+    def least_squares(_: _Search, number: Array, on: Array) -> Array:
         with runner.unrecorded():
             return descend(runner, _squared(task), x0, on).x
 
-    def attempt(_: Found, number: Array, on: Array) -> Array:
+    def attempt(_: _Search, number: Array, on: Array) -> Array:
         if _is_dear(task) and not task.direct:
             return _lower_of_two(runner, task, options, x0, number, on)
         return explore(runner, task, options, x0, number, on).best
 
-    def restart(best: Found, number: Array, _: Array) -> Array:
-        return runner.call(_scattered, task, x0, best.x, options.seed, number)
+    def restart(now: _Search, number: Array, _: Array) -> Array:
+        return runner.call(_scattered, task, x0, now.best.x, options.seed, number)
 
     allowed, restarts = task.rules.astype(np.int32), _restarts(task)
     starts = [_Starts(lambda *_: x0, host(1, np.int32)), _Starts(nudge, allowed[Rule.NUDGE], YES)]
@@ -98,7 +103,10 @@ def _starts(runner: Runner, task: Task, options: Options, x0: Array) -> list[_St
         starts.append(_Starts(least_squares, allowed[Rule.LEAST_SQUARES], YES))
     if restarts:
         count = allowed[Rule.RESTARTS] * restarts * options.attempts
-        starts.append(_Starts(restart, count, YES, _RESTART_PASSES))
+        starts.append(_Starts(restart, count, YES, YES, _RESTART_PASSES))
+        # Under a robust loss, a descent that ends at no minimum may be chasing a huge outlier.
+        robust = host(_has_kinks(task) or not task.outer.convex, bool)
+        starts.append(_Starts(lambda now, *_: now.lead, allowed[Rule.RESTARTS], YES, robust))
     if options.requested or restarts < _RESTARTS:
         attempts = _Starts(attempt, allowed[Rule.EXPLORATION] * options.attempts)
         starts.insert(0 if _is_dear(task) else len(starts), attempts)
@@ -108,20 +116,19 @@ def _starts(runner: Runner, task: Task, options: Options, x0: Array) -> list[_St
 def _try_next(runner: Runner, task: Task, starts: list[_Starts], now: _Search) -> _Search:
     """All starts share this one call of `descend`, so that a program holds it only once."""
     old, mark, on = now.best, runner.mark(), ~now.done
-    x, blind, passes, total = old.x, NO, UNLIMITED, ZERO
+    x, blind, strict, passes, total = old.x, NO, NO, UNLIMITED, ZERO
     for kind in starts:
-        number, total = now.tried - total, total + kind.count
-        due = on & (number >= 0) & (number < kind.count)
-        x = runner.when(due, functools.partial(kind.make, old, number), x)
-        blind, passes = runner.select(due, (kind.blind, kind.passes), (blind, passes))
+        number, total = now.tried - total, total + kind.times
+        due = on & (number >= 0) & (number < kind.times)
+        x = runner.when(due, functools.partial(kind.make, now, number), x)
+        blind, strict, passes = runner.select(due, kind[2:], (blind, strict, passes))
     new = descend(runner, task, x, on, passes)
 
     better, same = runner.when(
         now.tried > 0, lambda _: runner.call(_compare, task, old, new), (YES, NO)
     )
     old_ok, new_ok = old.has(Status.CONVERGED), new.has(Status.CONVERGED)
-    # A restart that does not end at a minimum may be chasing a huge outlier.
-    short = (passes < UNLIMITED) & old_ok & ~new_ok
+    short = strict & old_ok & ~new_ok
     better &= ~blind | ~((same & (old_ok | ~new_ok)) | short | new.has(Status.NON_FINITE))
     runner.forget(mark, blind & ~better)
     # Its descent may have been short only because it began beside the old result.
@@ -133,7 +140,10 @@ def _try_next(runner: Runner, task: Task, starts: list[_Starts], now: _Search) -
     solved &= best.certain | (now.tried >= _FEW) | (_restarts(task) == 0)
     hopeless = best.has(Status.ZERO_GRADIENT) | ~(abs(best.value) < np.inf)
     agreed = ~blind & old_ok & new_ok & same & (_restarts(task) == 0)
-    return _Search(best, now.tried + 1, solved | hopeless | agreed | (now.tried + 1 >= total))
+    lead = runner.select(new.value < now.lowest, (new.x, new.value), (now.lead, now.lowest))
+    return _Search(
+        best, *lead, now.tried + 1, solved | hopeless | agreed | (now.tried + 1 >= total)
+    )
 
 
 class _Walks(NamedTuple):
@@ -167,6 +177,10 @@ def _compare(task: Task, old: Found, new: Found) -> tuple[Array, Array]:
     return rise < margin, jnp.abs(rise) <= _AGREEMENT * tolerated
 
 
+def _has_kinks(task: Task) -> bool:
+    return task.piecewise or not task.outer.smooth
+
+
 def _is_dear(task: Task) -> bool:
     """A sparse task is not, since a minibatch moves few of its parameters."""
     return task.size >= _MANY and not task.outer.smooth and task.plan.form is not Form.NONZEROS
@@ -187,7 +201,7 @@ def _restarts(task: Task) -> int:
     if task.plan.form is not Form.ROWS or task.plan.kept:
         return 0
     work = (task.rows + 4 * task.size) * (task.size + 1) ** 2
-    count = int(_RESTART_WORK / work / (_KINKS if task.piecewise or not task.outer.smooth else 1))
+    count = int(_RESTART_WORK / work / (_KINKS if _has_kinks(task) else 1))
     return min(count, _RESTARTS) if count >= _FEWEST else 0
 
 
@@ -202,7 +216,8 @@ def _settle(runner: Runner, task: Task, options: Options, x0: Array, now: _Searc
     status = runner.select(stalled, Status.STALLED.code, end.status)
     found = found._replace(x=end.best, value=end.value, status=status)
     best = runner.select(now.best.value <= found.value, now.best, found)
-    return _Search(best, now.tried + 1, ~stalled | (now.tried + 1 >= options.attempts))
+    tried = now.tried + 1
+    return now._replace(best=best, tried=tried, done=~stalled | (tried >= options.attempts))
 
 
 def _nudged(task: Task, found: Found) -> Array:

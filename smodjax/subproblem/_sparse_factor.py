@@ -55,7 +55,7 @@ def _on_host(function: Callable[..., np.ndarray | float], like: Array, *argument
             np.asarray(x).view(kind)[..., 0] if kind.itemsize == 8 else np.asarray(x)
             for x, kind in zip(words, dtypes, strict=True)
         )
-        result = np.asarray(function(*structure.unflatten(arrays)), dtype)
+        result = np.asarray(function(*jax.tree.unflatten(structure, arrays)), dtype)
         return result.reshape(-1).view(np.uint32).reshape(words_of_result.shape)
 
     def run(*words: Array) -> Array:

@@ -52,7 +52,7 @@ def test_logistic_regression_on_unscaled_columns():
     free = smod.regularizers.l2_squared(0.0)
     assert (
         smod.solve(objective, (a, separable.astype(int)), np.zeros(30), regularizer=free).status
-        == "stalled"
+        == "no_minimum"
     )
 
 
