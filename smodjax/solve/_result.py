@@ -166,7 +166,7 @@ class Solution:
         if self.status is not Status.NO_MINIMUM:
             return self.status.message
         names = [
-            f"params{jax.tree_util.keystr(path)}{index.tolist() or ''} to {leaf[*index] * np.inf:+}"
+            f"params{jax.tree_util.keystr(path)}{index.tolist() or ''} to {'-+'[int(leaf[*index] > 0)]}inf"
             for path, leaf in jax.tree.leaves_with_path(jax.device_get(self.runaway))
             for index in np.argwhere(leaf)
         ]

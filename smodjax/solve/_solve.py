@@ -151,10 +151,21 @@ def solve(
     # Trial steps meet NaN by design, and inner is traced already: these switches show nothing here.
     with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
         solution = run(task, options, start.values, coarse)
-    solution = dataclasses.replace(solution, params=start.merged(solution.params))
+    params, runaway = start.merged(solution.params), _marks(start, solution.runaway)
+    solution = dataclasses.replace(solution, params=params, runaway=runaway)
     if frozen is None or regularizer is None:
         return solution
     return _plus(solution, View.of(solution.params, frozen, fit=True).held_penalty(regularizer))
+
+
+def _marks(start: View, signs: Tree) -> Tree:
+    """Signs of the free entries in the shape of the parameters, with zeros for what is frozen."""
+    if start.is_plain:
+        return signs
+    both = start.merged(signs), start.merged(jax.tree.map(jnp.zeros_like, signs))
+    return jax.tree.map(
+        lambda a, b: jnp.where(a == b, 0, a) if trees.is_inexact(a) else None, *both
+    )
 
 
 def _plus(solution: Solution, constant: jax.Array) -> Solution:

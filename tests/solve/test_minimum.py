@@ -163,8 +163,9 @@ def test_a_class_that_a_group_never_has():
     label[(zone == 2) & (label == 0)] = 1
     loss = smod.losses.softmax_cross_entropy()
     model = smod.Composite(loss, lambda x, s: x[s[0]] - x[s[0], s[1]])
-    fit = smod.solve(model, (zone, label), np.random.default_rng(1).normal(size=(3, 3)))
-    assert fit.status == "no_minimum" and fit.runaway[2, 0] == -1 and not fit.runaway[:2].any()
+    x0 = np.random.default_rng(1).normal(size=(3, 3))
+    fit = smod.solve(model, (zone, label), x0, frozen=np.tile([False, False, True], (3, 1)))
+    assert fit.status == "no_minimum" and fit.message.endswith(": params[2, 0] to -inf.")
 
 
 @pytest.mark.parametrize(
