@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import keystr
 
 from smodjax._support.trees import Tree
 from smodjax.solve._task import host
@@ -166,7 +167,7 @@ class Solution:
         if self.status is not Status.NO_MINIMUM:
             return self.status.message
         names = [
-            f"params{jax.tree_util.keystr(path)}{index.tolist() or ''} to {'-+'[int(leaf[*index] > 0)]}inf"
+            f"params{keystr(path)}{index.tolist() or ''} to {'+' if leaf[*index] > 0 else '-'}inf"
             for path, leaf in jax.tree.leaves_with_path(jax.device_get(self.runaway))
             for index in np.argwhere(leaf)
         ]

@@ -87,7 +87,7 @@ def test_nist_with_outliers(python, shared, tmp_path):
     given = f"--nist={shared / 'data/nist'}", "--outliers", "--draws=5", f"--out={tmp_path}"
     python("-m", "experiments.benchmark_nist", *given, timeout=2500)
     rows = np.genfromtxt(tmp_path / "benchmark_nist.csv", delimiter=",", names=True)
-    assert rows["solve_solved"].sum() >= 255
+    assert rows["solve_solved"].sum() >= 265
 
 
 @pytest.mark.slow
