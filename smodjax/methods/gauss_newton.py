@@ -20,7 +20,7 @@ def _beta(count: Array) -> Array:
 
 def _relaxation(count: Array) -> Array:
     """Whole steps at first. Later their share falls, which averages out the batches' noise."""
-    return jnp.maximum(30 / (count + 30.0), 0.01)
+    return jnp.maximum(1 / (1 + count / 30 + (count / 150) ** 2), 0.005)
 
 
 def gauss_newton(
@@ -32,7 +32,7 @@ def gauss_newton(
 
     This is `subsampled(adaptive(prox_linear, objective, momentum=Relaxed(beta, relaxation),
     max_radius=40), objective)`. At step k, beta is k / (k + 3) up to 0.995, and the relaxation is
-    30 / (k + 30) down to 0.01.
+    1 / (1 + k / 30 + (k / 150)^2) down to 0.005.
 
     Args:
       objective: a `Composite` or a `Sum`.
