@@ -29,6 +29,7 @@ _RATIOS, _FACTORS = (0.25, 0.75, 0.99), (0.5, 0.9, 1.2, 2.0)
 _LARGEST_CORRECTION = 0.1
 # |step|^2 / rate over the predicted reduction, below which the rate limits nothing.
 _BINDING = 1e-4
+_REFINEMENTS = 5
 _ROUNDING = 10  # in eps
 
 
@@ -66,7 +67,8 @@ def adaptive(
 
     This is for data that can be fitted exactly. A batch does not show noise, so on noisy data give
     a `max_learning_rate` that decays. A `max_radius` keeps the rate below max_radius^2 / (2 loss),
-    at which no step is longer than that. This is Yamashita and Fukushima's damping.
+    at which no step is longer than that: Yamashita and Fukushima's damping. As the loss vanishes
+    that bound grows, so the rate then also stops where the precision begins to run out.
 
     >>> import jax.numpy as jnp, optax, smodjax as smod
     >>> objective = smod.Composite(smod.losses.squared(), lambda x, t: jnp.exp(x * t) - 2**t)
@@ -119,6 +121,7 @@ def _step(
     share = jnp.asarray(getattr(recipe.momentum, "share", lambda _: 1)(inner.count), dtype)
     trial = trees.scale(share, step.point)
     predicted = problem.model(trial) + problem.penalty(trial)
+    strained = radius is not None and _is_strained(posed, step)
     step = _corrected(recipe, posed, step, share)
     ratio, binding = lax.stop_gradient(_judge(posed, step.point, share, predicted))
 
@@ -132,9 +135,19 @@ def _step(
     grade = jnp.sum(step.converged & (ratio > jnp.asarray(_RATIOS, dtype)))
     factor = jnp.asarray(_FACTORS, dtype)[grade]
     factor = jnp.where(binding, factor, jnp.minimum(factor, 1))
+    factor = jnp.where(strained, jnp.minimum(factor, _FACTORS[1]), factor)
     limit = precision.limits(dtype).max ** 0.5
     rate = jnp.where(judged, jnp.clip(factor * rate, 1 / limit, limit), state.learning_rate)
     return updates, AdaptiveState(inner._replace(memory=memory), rate, ratio, accepted)
+
+
+def _is_strained(posed: Posed, step: Step) -> Array | bool:
+    """Whether least squares took so much refinement that twice the rate would not be solved."""
+    model = posed.linearization
+    if model is None or model.matrix_free or posed.problem.regularizer is not None:
+        return False
+    box = model.loss.box
+    return box is not None and not box.bounded and step.iterations > _REFINEMENTS
 
 
 def _corrected(recipe: Recipe, posed: Posed, step: Step, share: Array) -> Step:
