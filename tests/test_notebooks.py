@@ -51,6 +51,13 @@ def test_first_fit(clone):
 
 
 @pytest.mark.fresh
+def test_burgers(clone):
+    text, pictures = run_as_in_colab("burgers.ipynb", clone)
+    assert float(re.search(r"relative error (\S+)", text)[1]) < 1e-4 and pictures == 2
+    assert float(re.search(r"true one (\S+)", text)[1]) == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.fresh
 def test_paper_sweep(clone):
     text, pictures = run_as_in_colab("paper_sweep.ipynb", clone)
     assert float(re.search(r"spl +32 +0 +\S+ +\d+ +(\S+)", text)[1]) > 16  # the speedup
