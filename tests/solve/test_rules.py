@@ -11,14 +11,15 @@ SQUARED, ABSOLUTE = smod.losses.squared(), smod.losses.absolute()
 pytestmark = pytest.mark.thorough
 
 
-def is_saved_by(rule, least, *problem, **options):
-    def solved():
-        fit = smod.solve(*problem, progress=False, **options)
+def is_saved_by(rule, least, *problem, alone=False, **options):
+    """`alone` leaves out the restarts, which may make up for the rule at far greater cost."""
+
+    def solved(*off):
+        with without(*off, *[Rule.RESTARTS] * alone):
+            fit = smod.solve(*problem, progress=False, **options)
         return fit.converged and fit.value <= least * (1 + 1e-6) + 1e-12
 
-    with without(rule):
-        lost = not solved()
-    return lost and solved()
+    return solved() and not solved(rule)
 
 
 def equations(name, loss):
@@ -42,7 +43,9 @@ def test_the_watchdog_follows_a_curved_valley(shared):
 def test_restraint_keeps_a_decay_off_its_plateau(shared):
     problem = certified(shared, "MGH17")
     objective, least = smod.Composite(SQUARED, problem.residual), problem.sum_of_squares / 2 / 33
-    assert is_saved_by(Rule.RESTRAINT, least, objective, problem.data, problem.starts[0])
+    assert is_saved_by(
+        Rule.RESTRAINT, least, objective, problem.data, problem.starts[0], alone=True
+    )
 
 
 def test_curvature_confirms_a_minimum_at_which_the_jacobian_is_singular():
@@ -57,7 +60,7 @@ def test_a_nudge_leaves_a_saddle():
 
 
 def test_least_squares_frees_a_system_from_a_kink():
-    assert is_saved_by(Rule.LEAST_SQUARES, 0, *equations("Wood", ABSOLUTE))
+    assert is_saved_by(Rule.LEAST_SQUARES, 0, *equations("Wood", ABSOLUTE), alone=True)
 
 
 def test_restarts_reach_another_basin():
