@@ -6,29 +6,32 @@ import numpy as np
 from smodjax._support import checks
 from smodjax._support.trees import Tree
 
-_SHORTEST, _LONGEST = 64, 16384  # the lengths are these, and those between by factors of four
-_MOST_BYTES = 2**21  # of padded data. With more, a fit costs more than its compilation
+_SHORTEST = 64  # the lengths are this times the powers of four
+_MOST_ENTRIES = 2**15  # of a padded Jacobian. With more, the padding costs more than compiling
+_MOST_BYTES = 2**21  # of padded data
+_TALL = 5  # samples for each parameter. A fit with fewer is judged by the shape of its Jacobian
 
 
-def length(data: Tree, parameters: int) -> int:
-    """The samples that `data` is padded to. Only small, tall and untraced data gets more."""
+def length(data: Tree, parameters: int, width: int = 1) -> int | None:
+    """The samples that `data` is padded to, if it is small, tall and not traced."""
     n, leaves = checks.sample_count(data), jax.tree.leaves(data)
     padded = _SHORTEST
     while padded < n:
         padded *= 4
-    if not all(map(_is_local, leaves)) or padded > _LONGEST or n <= 2 * parameters:
-        return n
-    row = sum(leaf.nbytes for leaf in leaves) / n + 8 * parameters  # with that of the Jacobian
-    return padded if padded * row <= _MOST_BYTES else n
+    if not all(map(_is_local, leaves)) or n < _TALL * parameters:
+        return None
+    small = padded * sum(leaf.nbytes for leaf in leaves) <= n * _MOST_BYTES
+    return padded if small and padded * width * parameters <= _MOST_ENTRIES else None
 
 
-def padded(data: Tree, length: int) -> tuple[Tree, np.ndarray]:
+def padded(data: Tree, length: int | None) -> tuple[Tree, np.ndarray]:
     """The data followed by copies of its samples, and which of these are its own.
 
     Unlike zeros, copies are samples on which `inner` is defined.
     """
-    n, places = checks.sample_count(data), np.arange(length)
-    if length > n:
+    n = checks.sample_count(data)
+    places = np.arange(length or n)
+    if len(places) > n:
         data = jax.tree.map(lambda leaf: np.asarray(leaf)[places % n], data)
     return data, places < n
 

@@ -14,8 +14,8 @@ from jax.typing import DTypeLike
 
 from smodjax._compile import jaxprs, linear_form
 from smodjax._compile.modes import NO_DERIVATIVE
-from smodjax._compile.staging import clamping, trace
-from smodjax._support import checks, gate, trees
+from smodjax._compile.staging import Traced, clamping, trace
+from smodjax._support import checks, gate, padding, trees
 from smodjax._support.trees import Tree
 from smodjax.jacobians import Form
 from smodjax.losses import Weighted
@@ -51,11 +51,12 @@ def make_task(
     x0: Tree,
     tolerance: float | None,
     frozen: Tree = None,
+    pads: bool = False,
 ) -> tuple[Task, View, bool]:
     """The task, the start, and whether the data is too coarse in the working precision."""
-    parts, start, coarse = _first_reading(objective, data, x0, frozen)
+    parts, start, coarse = _first_reading(objective, data, x0, frozen, pads)
     params, dtype = start.values, np.dtype(trees.working_dtype(start.values))
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
+    if not _is_traced(params):
         checks.finite("x0", params)
     custom, regularizer = None, start.regularizer(regularizer)
     if regularizer and not regularizer.separable and trees.has_complex(start.weights):
@@ -93,7 +94,7 @@ def _sample(data: Tree) -> Tree:
 
 
 def _first_reading(
-    objective: Objective, data: Tree, x0: Tree, frozen: Tree
+    objective: Objective, data: Tree, x0: Tree, frozen: Tree, pads: bool
 ) -> tuple[tuple[Part, ...], View, bool]:
     """Takes the first reading of x0 on which inner can be evaluated."""
 
@@ -101,13 +102,13 @@ def _first_reading(
         arrays = objective.read(data, start.merged(start.values), whole=True)
         real = objective.real(start.merged(start.values), arrays)
         pairs = zip(objective.terms, real.split(arrays), strict=True)
-        parts = tuple(_part(own, term.factor, start, samples) for term, (own, samples) in pairs)
+        parts = tuple(_part(own, t.factor, start, samples, pads) for t, (own, samples) in pairs)
         return parts, start, _inputs.is_coarse(arrays, trees.working_dtype(start.values))
 
     return gate.first(read, _inputs.parameter_readings(x0, frozen))
 
 
-def _part(term: Composite, factor: Array | None, start: View, data: Tree) -> Part:
+def _part(term: Composite, factor: Array | None, start: View, data: Tree, pads: bool) -> Part:
     """The part, with stand-ins for NaN in samples of no weight."""
     params, dtype = start.values, trees.working_dtype(start.values)
 
@@ -119,10 +120,17 @@ def _part(term: Composite, factor: Array | None, start: View, data: Tree) -> Par
         data = jax.tree.map(_on_device, data)
     traced = trace(inner, _shapes(params), _sample(data))
     width = jaxprs.aval(traced.program.jaxpr.outvars[0]).size
+    pads = pads and _is_cheap(traced) and not _is_traced(params, traced)
+    if length := pads and padding.length(data, trees.size(params), width):
+        data, own = padding.padded(data, length)
+        data = jax.tree.map(_on_device, data)
     outer, weights, norms = term.loss(data), None, None
     if isinstance(outer, Weighted):
         weights, outer = outer.weights.astype(dtype), outer.loss
         data = term.usable(start.merged(params), data)
+    if length:
+        shares = (own * length / samples).astype(dtype)  # so that the mean is as it was
+        weights, samples = shares if weights is None else shares * weights, length
     if factor is not None:
         weights = factor.astype(dtype) * (jnp.ones(samples, dtype) if weights is None else weights)
     if term.matrix_free and (own := term.matrix_free.squared_norms):
@@ -138,6 +146,16 @@ def _part(term: Composite, factor: Array | None, start: View, data: Tree) -> Par
         reads_samples=outer is not term.outer,
         matrix_free=term.matrix_free is not None,
     )
+
+
+def _is_cheap(inner: Traced) -> bool:
+    """Not if it has a loop, as an integrator does: padding may then cost more than compiling."""
+    names = (equation.primitive.name for equation in jaxprs.equations(inner.program.jaxpr))
+    return {"scan", "while"}.isdisjoint(names)
+
+
+def _is_traced(*arguments: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
 
 
 def _with_arrays(regularizer: Regularizer | None, params: Tree) -> Regularizer | None:

@@ -25,7 +25,7 @@ from smodjax.solve._runners import FromPython, InProgram
 from smodjax.solve._search import search
 from smodjax.solve._setup import entries_held, make_task, number
 from smodjax.solve._stopping import Found
-from smodjax.solve._task import Task, host
+from smodjax.solve._task import Part, Task, host
 
 _LARGE = Form.NONZEROS, Form.PRODUCTS
 _HOLD, _DECAY, _EPOCHS = 20, 0.92, 1000
@@ -107,7 +107,9 @@ def solve(
     schedule, unset = (hold_epochs, decay, max_epochs), (batch_size, learning_rate, precondition)
     requested = _is_traced(schedule) or schedule != (_HOLD, _DECAY, _EPOCHS)
     requested |= method is not prox_linear or any(x is not None for x in (*unset, attempts))
-    task, start, coarse = make_task(objective, regularizer, data, x0, tolerance, frozen)
+    # Minibatches that a user has asked for are drawn from the data's own samples.
+    pads = batch_size is None and learning_rate is None and polish is not False
+    task, start, coarse = make_task(objective, regularizer, data, x0, tolerance, frozen, pads)
     n, dtype, width = task.most_samples, task.dtype, sum(part.width for part in task.parts)
     if batch_size is None:
         batch_size = max(1, min(32, n // 4, 256 // width))
@@ -255,6 +257,7 @@ def _fit_and_tangent(
 
 def _explain(task: Task, found: Found) -> None:
     """Raises if the fit failed at x0, or for the sake of particular samples."""
+    task = task.with_parts(_without_padding)
     if not np.isfinite(found.value):
         residuals = task.residuals(found.x)
         checks.finite("At x0, the loss is not finite: the array of residuals", residuals)
@@ -274,3 +277,10 @@ def _explain(task: Task, found: Found) -> None:
             "from the likes of 0 ** p, sqrt(0) or a NaN in the other branch of a `where`. Give "
             "such a sample a harmless input as well: where(t > 0, where(t > 0, t, 1) ** p, 0)."
         )
+
+
+def _without_padding(part: Part) -> Part:
+    """Without its last samples, if they have no weight."""
+    if part.weights is None or not np.any(part.weights):
+        return part
+    return part.take(jnp.arange(np.flatnonzero(part.weights)[-1] + 1))

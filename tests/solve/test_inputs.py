@@ -10,6 +10,7 @@ import pytest
 from flax import nnx
 
 import smodjax as smod
+from smodjax.regularizers import l2_squared
 
 
 def test_a_start_that_is_a_list_or_a_series(plane, highs):
@@ -80,3 +81,32 @@ def test_models(plane, library):
     assert type(fit.params) is type(model) and fit.converged
     expected = plane.a @ np.linalg.lstsq(plane.a, plane.y)[0]
     np.testing.assert_allclose([apply(fit.params, row)[0] for row in a[:5]], expected[:5], 1e-8)
+
+
+@pytest.mark.parametrize("name", ["squared", pytest.param("absolute", marks=pytest.mark.thorough)])
+def test_other_lengths_compile_nothing_and_padding_changes_no_answer(name, caplog):
+    def inner(x, s):  # which is NaN at a sample of zeros
+        return x[0] * jnp.log(s[0]) + x[1] / s[0] - s[1]
+
+    objective, ridge = smod.Composite(getattr(smod.losses, name)(), inner), l2_squared(0.01)
+
+    def fit(n, **options):
+        t = np.linspace(1, 5, n)
+        data = t, 2 * np.log(t) + 3 / t + np.sin(9 * t) / 5
+        found = smod.solve(objective, data, np.ones(2), regularizer=ridge, **options)
+        assert found.converged
+        if name == "absolute" or options:
+            return found
+        a = np.c_[np.log(t), 1 / t]
+        expected = (
+            np.linalg.inv(a.T @ a) * np.sum((a @ np.asarray(found.params) - data[1]) ** 2) / (n - 2)
+        )
+        np.testing.assert_allclose(smod.covariance(objective, data, found.params), expected)
+        return found
+
+    fit(70)
+    with jax.log_compiles():
+        padded = [fit(n) for n in (256, 131)][1]
+    assert [line[:80] for line in caplog.messages if line.startswith("Compiling")] == []
+    plain = fit(131, batch_size=1)
+    np.testing.assert_allclose([*padded.params, padded.value], [*plain.params, plain.value], 1e-8)
