@@ -18,7 +18,7 @@ def length(data: Tree, parameters: int, width: int = 1) -> int | None:
     padded = _SHORTEST
     while padded < n:
         padded *= 4
-    if not all(map(_is_local, leaves)) or n < _TALL * parameters:
+    if not all(map(_is_local, leaves)) or n < max(_TALL * parameters, _SHORTEST // 2):
         return None
     small = padded * sum(leaf.nbytes for leaf in leaves) <= n * _MOST_BYTES
     return padded if small and padded * width * parameters <= _MOST_ENTRIES else None
