@@ -1,9 +1,11 @@
 """The claims of docs/choosing.md and docs/neural-networks.md."""
 
+import jax
 import numpy as np
 import pytest
 
-from experiments import adaptive, preconditioning, variance_reduction
+from experiments import adaptive, equations, preconditioning, variance_reduction
+from experiments.helpers.equations import burgers
 from tests.legibility import collisions
 
 
@@ -17,6 +19,20 @@ def test_adaptive_ends_far_below_adam_on_every_seed(name, rate, gain, seeds):
     """In 350 steps, which cost as much as Adam's."""
     ends = {(r["seed"], r["method"]): r["error"] for r in adaptive.race(name, seeds, [rate], 350)}
     assert min(ends[seed, "adam"] / ends[seed, "spl"] for seed in range(seeds)) > gain
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("x64", "steps", "bound"), [(True, 1200, 2e-5), (False, 400, 5e-4)])
+def test_gauss_newton_resolves_burgers_shock(x64, steps, bound):
+    """In float64 the steps are those of about 30 s."""
+    with jax.enable_x64(x64):
+        equation = burgers()
+        trainer, converged = equations.gauss_newton(equation), []
+        carry = trainer.start(equation.start(3))
+        for key in np.asarray(jax.random.split(jax.random.PRNGKey(3), steps)):
+            carry = trainer.step(carry, key)
+            converged.append(bool(carry[1].inner_state.inner_state.converged))
+        assert equation.error(carry[0]) < bound and np.mean(converged) > 0.85
 
 
 @pytest.mark.slow
