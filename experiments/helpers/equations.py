@@ -67,7 +67,9 @@ class Equation(NamedTuple):
         return np.stack(np.meshgrid(self.x, self.t, indexing="ij"), -1).reshape(-1, 2)
 
     def on_grid(self, params: Tree) -> Array:
-        return jax.vmap(self.network, (None, 0))(params, self.grid()).reshape(self.solution.shape)
+        return jax.vmap(self.network, (None, 0))(params, jnp.asarray(self.grid())).reshape(
+            self.solution.shape
+        )
 
     def error(self, params: Tree) -> Array:
         return jnp.linalg.norm(self.on_grid(params) - self.solution) / np.linalg.norm(self.solution)

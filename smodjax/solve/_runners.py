@@ -263,7 +263,7 @@ Function = Callable[..., Tree]
 
 
 def _is_small(task: Task) -> bool:
-    plain = task.direct and task.outer.box is not None
+    plain = task.direct and task.separable and task.outer.box is not None
     return plain and (task.rows + 4 * task.size) * (task.size + 1) < _KERNEL_ENTRIES
 
 

@@ -82,6 +82,13 @@ class Program(NamedTuple):
     def row_count(self) -> int:
         return 0 if self.rows is None else len(self.rows.residuals)
 
+    def centred_at(self, move: Array) -> "Program":
+        """As a function of what is added to `move`."""
+        rows = self.rows
+        if rows is not None:
+            rows = rows._replace(residuals=rows.residuals + apply(rows.matrix, move))
+        return self._replace(rows=rows, offset=self.offset + apply(self.root, move))
+
     def reduction(self, move: Array) -> Array:
         """The objective at zero less that at `move`."""
         change = apply(self.root, move)

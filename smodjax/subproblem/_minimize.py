@@ -58,7 +58,7 @@ def way(
         tall = form is Form.ROWS and is_tall(rows, columns)
         return Way.PRIMAL if tall and not (bounded and regularizer) else Way.DUAL
     narrow = form in (Form.ROWS, Form.BLOCKS) and columns <= max(rows, _FEW)
-    known = (loss.smooth or loss.box is not None) and (not regularizer or regularizer.roles)
+    known = loss.smooth or loss.box is not None
     return Way.PRIMAL if narrow and known else Way.PRODUCTS
 
 

@@ -2,7 +2,8 @@
 
 Its cost is linear in the rows. Its proximal term is any quadratic, however weak, so it can follow
 the units of the parameters and the curvature of inner. Weights and bounds that act entry by entry
-become rows of the program. Here the loss is summed over the samples.
+become rows of the program, and any other regularizer gets a method of multipliers.
+Here the loss is summed over the samples.
 """
 
 import math
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from smodjax import jacobians
@@ -27,6 +28,8 @@ from smodjax.subproblem._solvers import gap_tolerance, rounding_floor
 # In eps. An interior point is off by about the root of its gap, and its last iterations each gain
 # two digits, so in float64 it aims well below the tolerance.
 _AIM = 100
+_MULTIPLIER_STEPS = 100  # it needs about 10, and 3 more for each decade between the columns' norms
+_BISECTIONS = 40  # leave twelve digits
 _LEAST_ROWS = 20_000  # with fewer, modelling all of them exactly is quick enough
 _EDGE_SAMPLE = 8192  # places the edge of the kept residuals to within a few per cent
 _SHELLS, _SHELL_RATIO = 4, 16  # classes of distance, which keep outliers out of the others' bundles
@@ -114,7 +117,8 @@ def primal_trial(problem: Subproblem, goal: Goal) -> Trial:
         found = minimize(damped, accuracy)
         new, move = x + found.move, found.move  # no model can be blamed for rounding that sum
     else:
-        new, found = _regularized(damped, problem, _slopes(model, goal, slopes), accuracy)
+        regularized = _regularized if problem.regularizer.roles else _by_its_prox
+        new, found = regularized(damped, problem, _slopes(model, goal, slopes), accuracy)
         move = new - x
     predicted = program.reduction(move) + m * problem.penalty(x) - m * problem.penalty(new)
     change = model.change(new - x)
@@ -205,6 +209,110 @@ def _regularized(
     if "lower" in terms:
         point = jnp.clip(point, terms["lower"], terms["upper"])
     return point, found._replace(duals=found.duals[:count])
+
+
+class _Multiplier(NamedTuple):
+    found: Minimum
+    point: Array  # the prox at which `multiplier` is a subgradient
+    multiplier: Array
+    step: Array
+    rounds: Array
+
+
+def _by_its_prox(
+    program: Program, problem: Subproblem, slopes: _Slopes, accuracy: Accuracy
+) -> tuple[Array, Minimum]:
+    """Newton's method on the regularizer's Moreau envelope, which a multiplier shifts.
+
+    The envelope has gradient (v - prox(v)) / step and Hessian (I - prox'(v)) / step, so its
+    quadratic model is one more term of the program. The loss keeps its kinks. `_products` would
+    smooth both, and then stalls on a ball where the columns' sizes differ.
+    """
+    x, regularizer, m = (
+        problem.linearized.anchor,
+        problem.regularizer,
+        problem.linearized.batch_size,
+    )
+    assert regularizer is not None
+    eps, identity = precision.limits(x.dtype).eps, jnp.eye(len(x), dtype=x.dtype)
+    # The envelope starts as soft as the loss's least curvature, where Newton's method crosses its
+    # kinks with ease. At the last step its gradient still has half its digits.
+    softness = accuracy.unit / slopes.typical / slopes.typical
+    last_step = eps**0.4 * jnp.min(softness)
+    first_step = jnp.minimum(jnp.max(softness), last_step / eps**2)
+
+    def iterate(last: _Multiplier) -> _Multiplier:
+        def envelope(move: Array) -> tuple[Array, Array]:
+            shifted = x + move + last.step * last.multiplier
+            point = regularizer.prox(shifted, m * last.step)
+            return point, (shifted - point) / last.step
+
+        start = last.found.move
+        derivative = jnp.nan_to_num(jax.jacfwd(lambda move: envelope(move)[0])(start))
+        values, vectors = jnp.linalg.eigh(identity - derivative)
+        root = jnp.sqrt(jnp.where(values > 16 * eps, values, 0) / last.step)[:, None] * vectors.T
+        model = program.centred_at(start).plus_squares(root)
+        model = model._replace(linear=program.linear + envelope(start)[1])
+        found = minimize(model, accuracy._replace(relative=0.0))
+        direction, predicted = found.move, jnp.abs(model.reduction(found.move))
+
+        def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (bracket[0] + bracket[1]) / 2
+            move = start + middle * direction
+            rising = _slope(program, move, direction) + jnp.sum(envelope(move)[1] * direction) > 0
+            return jnp.where(rising, bracket[0], middle), jnp.where(rising, middle, bracket[1])
+
+        # The slope jumps at the loss's kinks, so it need not get small, as `line_search` asks.
+        one = jnp.ones((), x.dtype)
+        length = lax.fori_loop(0, _BISECTIONS, bisect, (0 * one, one))[1]
+        length = jnp.where(predicted <= accuracy.absolute, 1, length)
+        move = start + length * direction
+        point, multiplier = envelope(move)
+
+        apart = jnp.abs(x + move - point)
+        apart = jnp.maximum(apart - 4 * eps * linalg.norm(jnp.abs(point) + apart), 0)
+        infeasible = jnp.sum((jnp.abs(multiplier) + slopes.typical) * apart)
+        # Past a kink of the envelope, its gradient is not the one that the model foresaw.
+        foreseen = envelope(start)[1] + linalg.pull_back(root, linalg.apply(root, move - start))
+        rounding = 16 * eps * (linalg.norm(point) / last.step + linalg.norm(multiplier))
+        surprise = jnp.maximum(jnp.abs(multiplier - foreseen) - rounding, 0)
+        surprise = jnp.sum(softness * surprise**2)
+        gap = jnp.nan_to_num(
+            found.gap + predicted + infeasible + surprise, nan=jnp.inf, posinf=jnp.inf
+        )
+        solved = gap <= 3 * accuracy.absolute + accuracy.relative * program.reduction(move)
+        left = jnp.where(length > 0.9, jnp.minimum(predicted, surprise), predicted + surprise)
+        settled = left <= jnp.maximum(accuracy.absolute, infeasible / 100)
+        tighter = settled & (infeasible > accuracy.absolute)
+        return _Multiplier(
+            Minimum(move, found.duals, gap, solved, last.found.iterations + found.iterations),
+            point,
+            jnp.where(settled, multiplier, last.multiplier),
+            jnp.maximum(jnp.where(tighter, 0.1, 1) * last.step, last_step),
+            last.rounds + 1,
+        )
+
+    def unfinished(last: _Multiplier) -> Array:
+        return ~last.found.solved & (last.rounds < _MULTIPLIER_STEPS)
+
+    zero, duals = jnp.zeros_like(x), jnp.zeros(program.row_count, x.dtype)
+    nothing = Minimum(
+        zero, duals, jnp.full_like(first_step, jnp.inf), jnp.zeros((), bool), jnp.int32(0)
+    )
+    start = _Multiplier(nothing, x, zero, first_step, jnp.int32(0))
+    end = lax.while_loop(unfinished, iterate, start)
+    return trees.select(trees.all_finite(end.point), end.point, x), end.found
+
+
+def _slope(program: Program, move: Array, direction: Array) -> Array:
+    squares = linalg.apply(program.root, move) + program.offset
+    slope = jnp.sum(squares * linalg.apply(program.root, direction)) + jnp.sum(
+        program.linear * direction
+    )
+    if (rows := program.rows) is not None:
+        duals = rows.slope(rows.residuals + linalg.apply(rows.matrix, move))
+        slope += jnp.sum(duals * linalg.apply(rows.matrix, direction))
+    return slope
 
 
 def rows_to_keep(rows: int, d: int) -> int | None:
