@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from smodjax import jacobians
@@ -124,10 +125,20 @@ def _typical(task: Task, distances: Array) -> Array:
         typical = linalg.norm(distances) / task.rows**0.5
     else:
         # A fit can put d residuals at zero for nothing, so the median is that of the others.
-        some, share = distances[spaced(task.rows, _RANKED)], (1 + task.size / task.rows) / 2
+        share = (1 + task.size / task.rows) / 2
+        some = _without_unweighted(task, distances, share)[spaced(task.rows, _RANKED)]
         typical = ranking.order_statistic(some, min(int(share * len(some)), len(some) - 1), 2)
         typical = jnp.where(typical > 0, typical, jnp.mean(distances))
     return jnp.where(typical > 0, typical, 1)
+
+
+def _without_unweighted(task: Task, distances: Array, share: float) -> Array:
+    """Residuals of no weight, such as padding, are zero. This puts them around the quantile."""
+    if task.row_scales is None:
+        return distances
+    idle = jnp.ravel(task.row_scales) == 0
+    evenly = np.arange(len(idle)) * (5**0.5 - 1) / 2 % 1
+    return jnp.where(idle & (evenly > share), jnp.max(distances), distances)
 
 
 def _newton_sizes(task: Task, scores: Array) -> tuple[Array, Array]:

@@ -122,14 +122,14 @@ def _part(term: Composite, factor: Array | None, start: View, data: Tree, pads: 
     width = jaxprs.aval(traced.program.jaxpr.outvars[0]).size
     pads = pads and _is_cheap(traced) and not _is_traced(params, traced)
     if length := pads and padding.length(data, trees.size(params), width):
-        data, own = padding.padded(data, length)
+        data, is_own = padding.padded(data, length)
         data = jax.tree.map(_on_device, data)
     outer, weights, norms = term.loss(data), None, None
     if isinstance(outer, Weighted):
         weights, outer = outer.weights.astype(dtype), outer.loss
         data = term.usable(start.merged(params), data)
     if length:
-        shares = (own * length / samples).astype(dtype)  # so that the mean is as it was
+        shares = (is_own * length / samples).astype(dtype)  # so that the mean is as it was
         weights, samples = shares if weights is None else shares * weights, length
     if factor is not None:
         weights = factor.astype(dtype) * (jnp.ones(samples, dtype) if weights is None else weights)
