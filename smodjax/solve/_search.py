@@ -38,7 +38,7 @@ _REDUNDANCY = 3  # with fewer residuals to a parameter, they are a system of equ
 _RESTARTS, _RESTART_PASSES = 32, host(100, np.int32)  # for each attempt
 # Multiply-adds in one pass of each, so that larger fits make fewer. Kinks make a pass dearer.
 _RESTART_WORK, _KINKS, _FEWEST = 4e6, 10, 4
-_FEW = 5  # starts after the first, for a result that is easy but for its outliers
+_FEW = 2  # the nudge and the mirror image, for a result that is easy but for its outliers
 _MANY = 32  # parameters, from which a step on all of a kinked loss costs more than several epochs
 _NEAR = 0.01  # the share of the objective that may be left to gain, where steps have settled
 _NUDGE, _PROBES = 0.1, 8  # of the parameters' reach: enough to show the way down from a saddle
