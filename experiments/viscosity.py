@@ -47,7 +47,7 @@ def objective(equation: equations.Equation, loss: smod.losses.Loss) -> smod.Sum:
         pde=smod.Composite(smod.losses.squared(), burgers),
         initial=condition("initial"),
         walls=condition("walls"),
-        data=smod.Composite(loss, lambda p, s: equation.network(p["net"], s[0]) - s[1]),
+        data=0.05 * smod.Composite(loss, lambda p, s: equation.network(p["net"], s[0]) - s[1]),
     )
 
 

@@ -186,10 +186,12 @@ def _regularized(
         kinks += [(jnp.where(weight > 0, 0, jnp.inf), -weight, weight, zero + jnp.inf)]
     if "lower" in terms:  # a penalty on the violation is exact once it is steeper than the rest
         steep = 10 * slopes.most
-        if "l1" in terms:  # which pull too, and may leave residuals as large as they are worth
+        if (
+            "l1" in terms
+        ):  # which add their slopes, and may leave residuals as large as they are worth
             edges = (jnp.where(jnp.isfinite(terms[k]), terms[k], 0) for k in ("lower", "upper"))
-            pull = terms["l1"] + terms["l2"] * jnp.maximum(*map(jnp.abs, edges))
-            steep += 10 * (m * pull + slopes.scales * jnp.sqrt(2 * m * problem.penalty(x)))
+            slope = terms["l1"] + terms["l2"] * jnp.maximum(*map(jnp.abs, edges))
+            steep += 10 * (m * slope + slopes.scales * jnp.sqrt(2 * m * problem.penalty(x)))
         kinks += [(terms["lower"], -steep, zero, slopes.typical)]
         kinks += [(terms["upper"], zero, steep, slopes.typical)]
     for kink, lower, upper, typical in kinks:

@@ -337,12 +337,12 @@ def _newton_step(augmented: _Lagrangian, now: _State) -> _State:
     found, patience = _patiently(model, hessian, diagonal, now.patience, solve, goes_on)
     direction, along = found.x, model.change(found.x)
 
-    blur = linalg.norm(jnp.ravel(slopes)) * linalg.norm(goal.norms * direction) * _eps(model)
+    rounding = linalg.norm(jnp.ravel(slopes)) * linalg.norm(goal.norms * direction) * _eps(model)
 
     def slope(length: Array) -> Array:
         first = jnp.vdot(augmented.slopes(now.change + length * along), along)
         both = first + jnp.vdot(augmented.other_slopes(now.move + length * direction), direction)
-        return both - jnp.clip(both, -blur, blur)  # rounding must not cut a step short
+        return both - jnp.clip(both, -rounding, rounding)  # rounding must not cut a step short
 
     length = line_search(lambda length: -slope(length), found.gain, exact=False)
     move, change = now.move + length * direction, now.change + length * along

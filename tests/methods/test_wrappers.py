@@ -157,8 +157,9 @@ def test_chains_and_injected_hyperparameters(wrap):
 
 @both
 def test_a_bad_batch_shows_and_is_not_remembered(wrap):
-    data = DATA | {"a": DATA["a"].at[0, 0].set(jnp.nan)}
-    optimizer = wrap(smod.subgradient, SQUARED, data, 0.1, momentum=0.5)
+    data = DATA | {"sign": jnp.ones(len(DATA["a"])).at[0].set(-1)}
+    bad = smod.Composite(SQUARED.outer, lambda x, s: SQUARED.inner(x, s) + jnp.log(s["sign"]))
+    optimizer = wrap(smod.subgradient, bad, data, 0.1, momentum=0.5)
     params, before = train(optimizer, data=data, rows=np.maximum(ROWS[:14], 1))
     found, after = train(optimizer, params, data, np.arange(4)[None], before)
     assert np.isnan(found["w"]).any() and not after.inner_state.converged
