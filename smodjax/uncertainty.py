@@ -88,11 +88,11 @@ def covariance(objective: Objective, data: Tree, params: Tree, *, frozen: Tree =
     view = View.of(trees.plain(params), frozen, fit=True)
     view.require_free()
     data, params = objective.read(data, view.params, whole=True), view.free
-    objective = view.objective(objective).real(params, data)
     size = trees.size(params)
     itemsize = np.dtype(trees.working_dtype(params)).itemsize
     memory.require(f"The covariance of {size:,} parameters", _MATRICES * itemsize * size**2)
 
+    objective = view.objective(objective).real(params, data)
     terms = objective.split(data)
     padded = [padding.padded(samples, padding.length(samples, size)) for _, samples in terms]
     noisy = [term.of(data) is not None for term in objective.terms]

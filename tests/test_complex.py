@@ -150,6 +150,7 @@ def test_the_model_by_hand_under_vmap_and_grad():
     jax.tree.map(np.testing.assert_allclose, found, wanted)
 
 
+@pytest.mark.thorough
 def test_an_impedance_fit_has_scipys_standard_errors():
     def impedance(p, omega):
         return p[0] + p[1] / (1 + 1j * omega * p[1] * p[2])

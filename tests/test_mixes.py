@@ -133,6 +133,7 @@ def test_steps(seed):
 
 
 @seeds(1, 6)
+@pytest.mark.thorough
 def test_fits(seed):
     rng = np.random.default_rng([2, seed])
     mix = Mix.of(rng, list(REGULARIZERS)[1 : None if seed % 2 else 5])

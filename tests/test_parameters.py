@@ -54,6 +54,7 @@ def train(optimizer, params, steps=4):
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=[pytest.mark.thorough] * (x in THOROUGH)) for x in METHODS]
 )
+@pytest.mark.thorough
 def test_frozen_steps_are_those_of_the_other_parameters(name):
     found = train(METHODS[name](OBJECTIVE, frozen=FROZEN), PARAMS)[0]
     chex.assert_trees_all_close(found, whole(train(METHODS[name](BY_HAND), REST)[0]), rtol=1e-8)

@@ -256,6 +256,7 @@ def test_every_method_finds_the_minimum(method):
         pytest.param("hinge squared", "simplex", marks=thorough),
     ],
 )
+@pytest.mark.thorough
 def test_a_fit_is_that_of_cvxpy(names, penalty):
     for seed in range(6):
         data, factors = drawn(names.split(), seed, 30)

@@ -110,6 +110,7 @@ def test_the_default_rows_follow_the_cost_and_the_memory(monkeypatch):
     assert [rows(4096, 10**6), rows(4096, 10**10)] == [128, 1]
 
 
+@pytest.mark.thorough
 def test_its_state_survives_a_checkpoint(tmp_path):
     optimizer, params = smod.gauss_newton(SQUARED, max_rows=8), start(1, 8)
     batch = np.linspace(-1, 1, 30)[:, None], np.linspace(-1, 1, 30) ** 2

@@ -38,6 +38,7 @@ def test_awkward_problems_against_clarabel(loss, regularizer, rows, d):
         assert fit.history.polishing.all() or d > 100  # an easy fit does not explore
 
 
+@pytest.mark.thorough
 def test_logistic_regression_on_unscaled_columns():
     a, labels = datasets.load_breast_cancer(return_X_y=True)
     objective = smod.Composite(smod.losses.logistic(), lambda x, s: (1 - 2 * s[1]) * (s[0] @ x))

@@ -75,6 +75,7 @@ def test_a_step_onto_a_plateau_is_taken_back():
     assert solution.params == pytest.approx(np.log(2))
 
 
+@pytest.mark.thorough
 def test_a_start_without_gradient_is_named():
     fit = fits.phase_retrieval(0)
     _, status = error(fit._replace(start=0 * fit.start))

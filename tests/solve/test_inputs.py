@@ -84,6 +84,7 @@ def test_models(plane, library):
 
 
 @pytest.mark.parametrize("name", ["squared", pytest.param("absolute", marks=pytest.mark.thorough)])
+@pytest.mark.thorough
 def test_other_lengths_compile_nothing_and_padding_changes_no_answer(name, caplog):
     def inner(x, s):  # which is NaN at a sample of zeros
         return x[0] * jnp.log(s[0]) + x[1] / s[0] - s[1]

@@ -159,6 +159,7 @@ def test_weights_on_the_simplex_of_columns_with_a_large_offset(float32):
         assert fit.converged and fit.value == pytest.approx(np.mean((a @ best - b) ** 2) / 2, 1e-3)
 
 
+@pytest.mark.thorough
 def test_steps_that_settle_far_from_a_minimum_have_stalled(plane):
     options = {"polish": False, "learning_rate": 1e-4, "hold_epochs": 1, "decay": 0.3}
     fit = smod.solve(plane.median, (plane.a, plane.y), np.zeros(3), **options)

@@ -35,6 +35,7 @@ def test_many_fits_at_once_of_which_one_fails(decay):
 
 
 @pytest.mark.parametrize("loss", ["absolute", pytest.param("squared", marks=pytest.mark.slow)])
+@pytest.mark.thorough
 def test_the_derivative_in_the_data(decay, loss):
     def fit(both):
         found = smod.solve(getattr(decay, loss), tuple(both), np.ones(3))

@@ -61,6 +61,7 @@ def test_a_sampler_gets_a_key_for_each_seed_and_step(m, steps, tmp_path):
         pytest.param(8, {"many": 8, "few": 6}, True, marks=pytest.mark.thorough),
     ],
 )
+@pytest.mark.thorough
 def test_each_term_goes_through_its_own_samples(given, sizes, vectorize, tmp_path):
     options = {
         "methods": {"sgd": "sgd", "optax": optax.sgd},

@@ -133,6 +133,7 @@ def test_a_kill_at_any_change_of_a_file_loses_nothing(tmp_path, monkeypatch):
         ),
     ],
 )
+@pytest.mark.thorough
 def test_a_folder_of_an_earlier_format_grows(tmp_path, asked, fixture, grid):
     shutil.copytree(FIXTURES / fixture, tmp_path, dirs_exist_ok=True)
     old, grid = smod.load_results(tmp_path).runs, grid | {"batch_sizes": [1, 4], "seeds": 4}

@@ -153,6 +153,7 @@ def test_an_unfinished_folder_of_format_1_resumes_and_is_then_protected(tmp_path
         smod.sweep(own, methods=methods | {"adam": optax.nadam}, **options)
 
 
+@pytest.mark.thorough
 def test_an_unfinished_folder_of_format_2_resumes_and_then_knows_its_derivative(tmp_path):
     """The fixture was written by release 0.2.0, whose last two runs are the expected ones."""
     shutil.copytree(FIXTURES / "sweep_v2_unfinished", tmp_path, dirs_exist_ok=True)

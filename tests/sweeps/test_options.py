@@ -61,6 +61,7 @@ def programs(monkeypatch):
     return made
 
 
+@pytest.mark.thorough
 def test_momenta_race_beside_adam_in_one_program_each(programs, tmp_path):
     results = sweep(
         methods={"spl": "spl", "adam": lambda rate, b1: optax.adam(rate, b1)},
