@@ -250,7 +250,7 @@ def survey(task: Task, point: Point, passes: Array) -> tuple[Array, Array, Array
     if task.piecewise or not task.loss.smooth:
         felt = jnp.where(task.loss.slope(point.residuals) == 0, 0, point.residuals)
         sizes.append(linalg.norm(jnp.ravel(felt)))
-    easy = jax.vmap(is_affine)(jnp.stack(sizes)) | _is_exact(task, point)
+    easy = jax.lax.map(is_affine, jnp.stack(sizes)) | _is_exact(task, point)
     reach = jnp.minimum(sizes[0] * lengths, jnp.maximum(jnp.abs(point.x), 1))
     return easy[0], jnp.all(easy), reach
 

@@ -79,8 +79,8 @@ def test_results_do_not_depend_on_devices_or_processes(tmp_path, python):
         runs = smod.load_results(tmp_path / name).runs
         assert [run[:7] for run in runs] == [run[:7] for run in expected]
         np.testing.assert_allclose([run[7:] for run in runs], [run[7:] for run in expected])
-    for errors, code in two_processes("--seeds=6", f"--out={tmp_path / 'four'}"):
-        assert code == 1 and "seeds is 5 there and 6 here" in errors
+    for errors, code in two_processes("--seeds=5", "--epochs=6", f"--out={tmp_path / 'four'}"):
+        assert code == 1 and "epochs is 200 there and 6 here" in errors
 
 
 @pytest.mark.slow
