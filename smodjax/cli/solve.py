@@ -291,9 +291,7 @@ def main(arguments: list[str]) -> None:
     )
 
     optimal = solution.status == smod.Status.CONVERGED and built.table
-    message = (
-        "The problem is convex, so this is its minimum." if optimal else solution.status.message
-    )
+    message = "The problem is convex, so this is its minimum." if optimal else solution.message
     print(f"{solution.status}: {message}\nobjective: {solution.value:.10g}")
     if problem.truth is not None:
         print(f"distance to the truth: {problem.distance_to_truth(solution.params):.3g}")
