@@ -50,7 +50,7 @@ def test_first_fit(clone):
     assert pictures == 3
 
 
-@pytest.mark.fresh
+@pytest.mark.slow
 def test_burgers(clone):
     text, pictures = run_as_in_colab("burgers.ipynb", clone)
     assert float(re.search(r"relative error (\S+)", text)[1]) < 1e-4 and pictures == 2

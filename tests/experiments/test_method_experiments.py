@@ -9,7 +9,7 @@ from experiments.helpers.equations import burgers
 from tests.legibility import collisions
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rate", "gain"),
     [("Poisson", 0.03, 50), ("Allen-Cahn", 0.01, 50), ("Burgers", 0.01, 1e4)],
