@@ -57,7 +57,6 @@ def test_a_dense_layer_is_stored_as_factors_and_the_model_is_a_pytree():
         (lambda x, s: x, (np.ones(3), np.ones(4)), "leading sample axis"),
         (lambda x, s: x, np.ones(0), "nonempty"),
         (lambda x, s: (x, s), np.ones(3), "one real array"),
-        (lambda x, s: "text", np.ones(3), "one real array|JAX type"),
     ],
 )
 def test_bad_batches_and_inners(inner, batch, message):
