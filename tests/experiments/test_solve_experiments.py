@@ -73,7 +73,7 @@ def test_nist_from_both_starts(shared, name):
         assert fit.converged and problem.solved(fit.params)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_nist_with_outliers_on_every_fourth_problem(shared):
     """70 of the 270 fits that the next test counts. SciPy gets 37 of them."""
     problems = sorted(nist.problems(shared / "data/nist"), key=lambda problem: problem.name)[::4]
