@@ -15,3 +15,9 @@ def test_the_baseline_and_the_sweep_need_about_the_same_steps(quick):
 def test_every_kind_of_step_is_timed_over_the_whole_budget(quick):
     rows = quick("benchmark_own_step")
     assert [row["steps"] for row in rows] == 4 * [2 * 2 * 2 * 300]
+
+
+@pytest.mark.slow
+def test_the_base_of_the_scaling_fits_in_memory(quick):
+    (base,) = quick("benchmark_scaling")
+    assert 0 < base["peak_GB"] < 2
